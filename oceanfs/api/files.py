@@ -71,7 +71,8 @@ class ImportedPath:
 
     path: str
     action: str
-    """One of `added`, `ignored` and `replaced`, or how the import compares with what was there: `newer` or `older`."""
+    """One of `added`, `ignored`, `narrowed` and `replaced`; `merged` or `diverged` for a git repository; or how the
+    import compares with what was there: `newer` or `older`."""
     copy: str | None
     """Where the older of the two now is."""
 

@@ -57,13 +57,16 @@ class DiskReadOnly(DiskFull):
         self.errno = errno.EROFS
 
 
+def reserve_bytes_on(disk: os.statvfs_result) -> int:
+    return min(disk.f_blocks * disk.f_frsize // 8 or MAX_RESERVE_BYTES, MAX_RESERVE_BYTES)
+
+
 class Space:
     """Decides whether the disk has room for each kind of write."""
 
     def __init__(self, directory: Path) -> None:
         self._directory, self._reserve_file = directory, directory / "reserve"
-        disk = os.statvfs(directory)
-        self.reserve_bytes = min(disk.f_blocks * disk.f_frsize // 8 or MAX_RESERVE_BYTES, MAX_RESERVE_BYTES)
+        self.reserve_bytes = reserve_bytes_on(os.statvfs(directory))
         self._file_bytes = allocated_bytes(self._reserve_file)
         self._collectors, self._ample_until_s = 0, 0.0
         self._refused_bytes = 0

@@ -8,6 +8,7 @@ from blake3 import blake3
 from oceanfs.blocks.names import Bguid, MissingBlock
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.merge import locked_ranges
+from oceanfs.merge.attributes import unite_attributes
 from oceanfs.merge.text.merging import MAX_TEXT_BYTES, MergeMethod, append_text, is_text, merge_text
 from oceanfs.merge.times import with_newer_times
 from oceanfs.volume.companions import companions, has_sqlite_header
@@ -89,6 +90,8 @@ class ContentMerger:
             ours.put_inode(original, with_newer_times(merged, [mine, other]))
             if not is_spliced:  # The programs meant that, so it leaves nothing to check.
                 note_merge(ours, copy, original, mine)
+        elif base is None:
+            unite_attributes(ours, original, ours, copy)
         ours.unlink(copy, ours.links(copy)[0])
         if copy in self._theirs:
             ours.fold(copy, original)

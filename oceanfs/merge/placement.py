@@ -4,12 +4,11 @@ import stat
 
 from blake3 import blake3
 
+from oceanfs.merge.attributes import unite_attributes
 from oceanfs.merge.origin import Origin
-from oceanfs.volume.acl import has_access_acl, with_group_bits
 from oceanfs.volume.companions import SUFFIXES, companions
 from oceanfs.volume.conflict import ConflictRecord
 from oceanfs.volume.inode import ROOT, ContentMark, Ino, Inode, Link, spread_number
-from oceanfs.volume.keys import KeyKind, key_for
 from oceanfs.volume.records import Records
 from oceanfs.volume.saves import is_backup_name
 
@@ -179,8 +178,5 @@ class NamePlacer:
         return is_plain and is_finished and is_new
 
     def _fold(self, ino: Ino, into: Ino) -> None:
-        if has_access_acl(self._ours, ino):  # Its mask is in the group bits.
-            self._ours.put_inode(into, with_group_bits(self._ours[into], self._ours[ino].mode))
-        for name, value in list(self._ours.scan(ino, KeyKind.XATTR)):
-            self._ours.draft.set(key_for(into, KeyKind.XATTR, name), value)
+        unite_attributes(self._ours, into, self._ours, ino)
         self._ours.fold(ino, into)

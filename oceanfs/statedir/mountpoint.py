@@ -1,12 +1,14 @@
 """The device's own mountpoint: the directory that it last mounted on, until it gives that back.
 
 That directory has no write permission, so a program that writes there while nothing is mounted fails, rather than
-leaves a file that no other device sees. The state directory records the mode to give back.
+leaves a file that no other device sees. While it is empty its owner cannot enter it either, or `rsync -a` and `cp -a`
+would give it the mode of their source. The state directory records the mode to give back.
 """
 
 import json
 import os
 import stat
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
@@ -19,6 +21,8 @@ from oceanfs.statedir.kept_mount import KeptMount
 
 MOUNTPOINT_FORMAT = 1
 WRITE_BITS = 0o222
+OWNER_BITS = stat.S_IWUSR | stat.S_IXUSR
+"""The rights that the owner loses, and always gets back."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +34,8 @@ class OwnMountpoint:
     """This is None if only the path is known, as after an upgrade from 0.1.0."""
     is_moving_in: bool = False
     """Whether a `mount --adopt` has still to finish."""
+    began_ns: int = 0
+    """When that began."""
 
     @property
     def path(self) -> Path:
@@ -59,7 +65,7 @@ def record_mountpoint(state: StateDirectory, own: OwnMountpoint) -> None:
 
 def finish_moving_in(state: StateDirectory) -> None:
     if (own := own_mountpoint(state)) is not None:
-        record_mountpoint(state, replace(own, is_moving_in=False))
+        record_mountpoint(state, replace(own, is_moving_in=False, began_ns=0))
 
 
 def release_mountpoint(state: StateDirectory) -> Path | None:
@@ -69,7 +75,7 @@ def release_mountpoint(state: StateDirectory) -> Path | None:
     with suppress(OSError):
         is_covered = any(own.path.is_relative_to(each.mountpoint) for each in mounts())
         if not is_covered and stat.S_ISDIR(mode := own.path.lstat().st_mode) and not mode & WRITE_BITS:
-            own.path.chmod(stat.S_IMODE(mode) | stat.S_IWUSR | (own.mode or 0) & WRITE_BITS)
+            own.path.chmod(stat.S_IMODE(mode) | OWNER_BITS | (own.mode or 0) & WRITE_BITS)
     for file in (state.last_mount, state.mountpoint_file):
         remove_durably(file)
     return own.path
@@ -88,21 +94,24 @@ class BareDirectory:
         return stat.S_IMODE(os.fstat(self._descriptor).st_mode)
 
     def is_empty(self) -> bool:
-        with os.scandir(self.path) as entries:
+        with os.scandir(self._descriptor) as entries:
             return next(entries, None) is None
 
     def protect(self) -> None:
-        """Takes write permission away, unless the directory is another user's or its filesystem has no modes."""
+        """Takes write permission away, and lets the owner enter only if there are files to take in.
+
+        It does nothing if the directory is another user's, or its filesystem has no modes.
+        """
         with suppress(OSError):
-            if self.mode & WRITE_BITS:
-                os.fchmod(self._descriptor, self.mode & ~WRITE_BITS)
+            if (mode := self.mode & ~(WRITE_BITS | OWNER_BITS) | stat.S_IXUSR * (not self.is_empty())) != self.mode:
+                os.fchmod(self._descriptor, mode)
 
     @contextmanager
     def writable(self) -> Iterator[None]:
         """Lets the owner write for a moment, which fusermount3 insists on for all but root."""
         with suppress(OSError):
             if os.geteuid() != 0:
-                os.fchmod(self._descriptor, self.mode | stat.S_IWUSR)
+                os.fchmod(self._descriptor, self.mode | OWNER_BITS)
         try:
             yield
         finally:
@@ -113,9 +122,14 @@ class BareDirectory:
 
 
 def describe_mountpoint(state: StateDirectory, mount: KeptMount, bare: BareDirectory, *, adopts: bool) -> OwnMountpoint:
-    """Returns the record for a mount that is about to be made. A directory that is protected already keeps its mode."""
-    mode, is_moving_in = bare.mode | stat.S_IWUSR, adopts and not bare.is_empty()
+    """Returns the record for a mount that is about to be made. A directory that is protected already keeps its mode.
+
+    Only root can have written in such a directory, so its files are leftovers even with `--adopt`.
+    """
+    mode, is_moving_in = bare.mode | OWNER_BITS, adopts and not bare.is_empty()
     if (last := own_mountpoint(state)) is not None and last.path == bare.mountpoint:
         mode = mode if last.mode is None or bare.mode & WRITE_BITS & ~stat.S_IWUSR else last.mode
-        is_moving_in |= last.is_moving_in
-    return OwnMountpoint(mount, mode, is_moving_in)
+        if last.is_moving_in:
+            return replace(last, mount=mount, mode=mode)
+        is_moving_in &= last.mode is None or bool(bare.mode & WRITE_BITS)
+    return OwnMountpoint(mount, mode, is_moving_in, time.time_ns() if is_moving_in else 0)

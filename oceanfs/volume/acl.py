@@ -23,7 +23,9 @@ _HEADER = struct.pack("<I", 2)
 _ENTRY = struct.Struct("<HHI")
 
 
-class _Tag(enum.IntEnum):
+class AclTag(enum.IntEnum):
+    """Whom an entry of an ACL is for."""
+
     OWNER = 0x01
     USER = 0x02
     OWNING_GROUP = 0x04
@@ -45,8 +47,8 @@ class Acl(NamedTuple):
 
     @staticmethod
     def granting_all_to(uid: int) -> "Acl":
-        tags = _Tag.OWNER, _Tag.USER, _Tag.OWNING_GROUP, _Tag.MASK, _Tag.OTHER
-        return Acl({(tag, uid): 7 if tag in (_Tag.USER, _Tag.MASK) else 0 for tag in tags})
+        tags = AclTag.OWNER, AclTag.USER, AclTag.OWNING_GROUP, AclTag.MASK, AclTag.OTHER
+        return Acl({(tag, uid): 7 if tag in (AclTag.USER, AclTag.MASK) else 0 for tag in tags})
 
     def encode(self) -> bytes:
         entries = sorted(self.entries.items())
@@ -55,7 +57,7 @@ class Acl(NamedTuple):
     @property
     def is_extended(self) -> bool:
         """Whether the ACL says more than a mode can. Every such ACL has a mask."""
-        return any(tag == _Tag.MASK for tag, _ in self.entries)
+        return any(tag == AclTag.MASK for tag, _ in self.entries)
 
     def mode(self, other_bits: int) -> int:
         """Returns a mode with the permission bits that this ACL stands for."""
@@ -69,7 +71,7 @@ class Acl(NamedTuple):
 
     def mode_without(self, mode: int) -> int:
         """Returns a mode for a copy that lacks this ACL, in which the owning group gains nothing from the mask."""
-        rights = next((rights for (tag, _), rights in self.entries.items() if tag == _Tag.OWNING_GROUP), 0)
+        rights = next((rights for (tag, _), rights in self.entries.items() if tag == AclTag.OWNING_GROUP), 0)
         return mode & (~stat.S_IRWXG | rights << 3)
 
     def stored(self, owner: Owner) -> "Acl":
@@ -83,12 +85,12 @@ class Acl(NamedTuple):
         )
 
     def _renumbered(self, user: Callable[[int], int], group: Callable[[int], int]) -> "Acl":
-        ways: dict[int, Callable[[int], int]] = {_Tag.USER: user, _Tag.GROUP: group}
+        ways: dict[int, Callable[[int], int]] = {AclTag.USER: user, AclTag.GROUP: group}
         entries = sorted(self.entries.items())
         return Acl({(tag, ways.get(tag, int)(number)): rights for (tag, number), rights in entries})
 
     def _shifts(self) -> dict[int, int]:
-        return {_Tag.OWNER: 6, _Tag.MASK if self.is_extended else _Tag.OWNING_GROUP: 3, _Tag.OTHER: 0}
+        return {AclTag.OWNER: 6, AclTag.MASK if self.is_extended else AclTag.OWNING_GROUP: 3, AclTag.OTHER: 0}
 
 
 def stored_xattr(name: bytes, value: bytes, owner: Owner) -> bytes:

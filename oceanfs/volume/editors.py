@@ -82,6 +82,16 @@ def editors_since(old: Inode | None, new: Inode, act: EditKind, devices: Iterabl
     return [device for device in devices if _tag(device, act) in changed]
 
 
+def last_writer(inode: Inode, devices: Iterable[str]) -> str | None:
+    """Returns the one of `devices` that changed the inode last, passing over any that has only renamed it."""
+    entries = _entries(inode.editors)
+    numbers = {entries[tag]: device for device in devices if (tag := _tag(device, EditKind.CHANGED)) in entries}
+    for number, device in sorted(numbers.items(), reverse=True):
+        if entries.get(_tag(device, EditKind.RENAMED)) != number or number - 1 not in numbers:
+            return device
+    return None
+
+
 def _entries_since(old: Inode | None, new: Inode) -> dict[bytes, int]:
     earlier = {} if old is None else _entries(old.editors)
     return {tag: number for tag, number in _entries(new.editors).items() if earlier.get(tag) != number}

@@ -25,7 +25,11 @@ class CommandEdit:
         self.records = Records(workspace.present().tree)
 
     async def do(self, step: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
-        draft = self.records.draft
+        return await self.do_in(self.records, step, *args, **kwargs)
+
+    async def do_in(self, records: Records, step: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Runs a step that changes `records`. One that lacks a block is undone, and run again once that is here."""
+        draft = records.draft
 
         def attempt() -> T:
             draft.forget_recent()

@@ -131,6 +131,11 @@ class Workspace:
     def newest_version(self) -> int:
         return self._ledger.tip.number
 
+    @property
+    def device_names(self) -> list[str]:
+        """The names of the volume's devices, and of those that have left."""
+        return self._ledger.roster.all_names
+
     def needs_the_past(self) -> bool:
         """Whether this device shows anything that it could get only from a version before the newest."""
         layers = self.working.layers

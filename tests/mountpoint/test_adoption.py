@@ -124,6 +124,22 @@ def test_what_is_deleted_from_the_volume_during_an_interruption_is_taken_in_agai
     assert texts(ann.mount().root) == {"deleted": "one", "edited": "newer"}
 
 
+def test_what_root_writes_during_an_interruption_does_not_take_a_name(fleet: Fleet, superuser: None) -> None:
+    (ann,) = fleet.mounted("ann")
+    write(ann.root, {"log": "all of it"})
+    ann.stop()
+    ann.root = ann.home / "documents"
+    write(ann.root, {"original": ""})
+    bare = beneath(ann)
+    with interrupted(ann, REMOVING), ThreadPoolExecutor() as pool:
+        pool.submit(ann.client.mount, ann.root, adopt=True)
+        wait_at_gate(ann)
+        ann.kill()
+    write(bare, {"log": "a line"})
+    (conflict,) = ann.mount().client.conflicts()
+    assert texts(ann.root) == {"log": "all of it", conflict.copy: "a line", "original": ""}
+
+
 def test_an_original_that_changes_after_it_was_read_is_read_again_though_no_time_shows_it(fleet: Fleet) -> None:
     ann = fleet.device("ann").init()
     write(ann.root, {"a": "first", "disguised": "before", "longer": "before"})
@@ -147,6 +163,10 @@ def test_files_that_programs_have_open_are_followed_until_they_are_closed(fleet:
     ann = fleet.founder()
     write(ann.root, {"mapped": "0000"})
     bare = beneath(ann)
+
+    def total() -> int:
+        return int(run("sqlite3", ann.root / "app.db", "select sum(x) from t").stdout)
+
     with (
         (ann.root / "mapped").open("r+b") as file,
         mmap.mmap(file.fileno(), 4) as mapping,
@@ -157,11 +177,48 @@ def test_files_that_programs_have_open_are_followed_until_they_are_closed(fleet:
         staying = ann.client.mount(ann.root, adopt=True).staying
         assert {Path(each.path).name for each in staying} >= {"mapped", "app.db", "app.db-wal"}
         mapping[1:2] = b"2"
+        ann.sync()
+        assert (ann.root / "mapped").read_text() == "1200"
+        assert total() == 1  # This reader checkpoints the volume's copy as it closes.
         database.executescript("insert into t values (2); pragma wal_checkpoint; insert into t values (3)")
+        mapping[2:3] = b"3"
+        wait_for(lambda: (ann.root / "mapped").read_text() == "1230", "a write through the mapping to arrive")
     wait_for(lambda: ann.sync() and not names(bare), "the originals to go")
-    assert (ann.root / "mapped").read_text() == "1200"
-    with closing(sqlite3.connect(ann.root / "app.db")) as database:
-        assert database.execute("select sum(x) from t").fetchone() == (6,)
+    assert (total(), ann.client.conflicts()) == (6, ())
+
+
+def test_an_open_database_that_only_checkpoints_does_not_clash_with_a_write_through_the_mount(fleet: Fleet) -> None:
+    ann = fleet.founder()
+    ann.root.mkdir()
+    bare = beneath(ann)
+    with closing(sqlite3.connect(ann.root / "app.db", isolation_level=None)) as database:
+        database.executescript("pragma journal_mode=wal; create table t(x); insert into t values (1)")
+        ann.client.mount(ann.root, adopt=True)
+        run("sqlite3", ann.root / "app.db", "insert into t values (2)")
+        database.execute("pragma wal_checkpoint(truncate)")
+        ann.sync()
+        assert (run("sqlite3", ann.root / "app.db", "select sum(x) from t").stdout, ann.client.conflicts()) == (
+            "3\n",
+            (),
+        )
+    wait_for(lambda: ann.sync() and not names(bare), "the originals to go")
+    assert ann.client.conflicts() == ()
+
+
+def test_a_working_tree_that_is_the_mountpoint_merges_with_the_first_machines(fleet: Fleet) -> None:
+    ann = fleet.founder()
+    bob = fleet.invited(ann, "bob")
+    write(ann.root, {"file": "old"})
+    git_script(ann.root, "git init -q -b main --template=; git add .; git commit -qm base")
+    git_script(ann.root, f"git clone -q --template= . {bob.root}; echo new > file; git commit -qam ann")
+    git_script(bob.root, "git switch -qc topic; mkdir d; echo > d/x; git add .; git commit -qm bob; git switch -q main")
+    bare = beneath(bob)
+    for device in (ann, bob):
+        device.client.mount(device.root, adopt=True)
+        settle(ann, bob)
+    assert (names(bare), names(ann.root), ann.client.conflicts()) == ([], [".git", "file"], ())
+    assert git(ann.root, "branch", "--format=%(HEAD)%(refname:short) %(subject)") == "*main ann\n topic bob\n"
+    assert git(ann.root, "status", "--porcelain") == ""
 
 
 def test_it_is_offered_at_a_terminal_shows_progress_and_outlasts_ctrl_c(fleet: Fleet) -> None:
@@ -187,6 +244,7 @@ def test_space_is_checked_first_and_a_disk_that_fills_meanwhile_loses_nothing(fl
     for name, size_bytes in (("fits", 5 << 20), ("too-large", 30 << 20)):
         (ann.root / name).write_bytes(random.randbytes(size_bytes))
     before, mode = describe(ann.root), ann.root.stat().st_mode
+    assert "needs 35.0 MiB" in ann.refusal("mount", ann.root, "--adopt") and not ann.state.exists()
     with interrupted(ann.init(), COPYING), ThreadPoolExecutor() as pool:
         assert "needs 35.0 MiB" in ann.refusal("mount", ann.root, "--adopt")
         assert (ann.mountpoints(), describe(ann.root), ann.root.stat().st_mode) == ([], before, mode)

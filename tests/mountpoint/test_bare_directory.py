@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from testkit.devices import ANY_PORT, Fleet, wait_for
+from testkit.devices import ANY_PORT, Fleet, run, wait_for
+from testkit.git import git, git_script
 from tests.posix.users import UsersDevice, users_namespace
 from tests.trees import names, texts, write
 
@@ -36,7 +37,7 @@ def test_a_user_moves_in_and_can_never_write_beneath_the_mount_until_it_is_relea
     (user.root / "secret").chmod(0o600)
     for ending in ("stop", "unmount"):
         user.ctl(ending)
-        assert "Permission denied" in user.shell("echo lost > file", code=None)
+        assert "Permission denied" in run(*user.as_user, "touch", user.root / "file", code=1).stderr
         user.ctl("mount", user.root)
     assert (user.shell("cat secret"), names(user.root)) == ("two\n", [])
     user.kill()
@@ -44,6 +45,32 @@ def test_a_user_moves_in_and_can_never_write_beneath_the_mount_until_it_is_relea
     user.ctl("unmount", "--release")
     assert (mode_of(user.root), user.shell("echo mine > file")) == (0o770, "")
     assert "not empty" in user.refusal("mount", user.root)
+
+
+def test_a_copy_into_the_bare_directory_cannot_make_it_writable(user: UsersDevice) -> None:
+    write(user.home, {"source/file": "text"})
+    user.ctl("mount", user.root)
+    user.ctl("stop")
+    for copy in (("rsync", "-a"), ("cp", "-a")):
+        assert run(*user.as_user, *copy, f"{user.home}/source/.", f"{user.root}/", code=None).returncode
+        assert (names(user.root), mode_of(user.root) & 0o222) == ([], 0)
+    user.ctl("unmount", "--release")
+    assert mode_of(user.root) == 0o755
+
+
+@pytest.mark.parametrize("adopt", [False, True])
+def test_what_root_left_is_kept_beside_the_volumes_files(fleet: Fleet, superuser: None, adopt: bool) -> None:
+    (ann,) = fleet.mounted("ann")
+    write(ann.root, {"app.log": "all of it", "equal": "equal"})
+    git_script(ann.root, "git init -q --template= p; git -C p commit -q --allow-empty -m kept")
+    ann.stop()
+    write(ann.root, {"app.log": "a line", "equal": "equal"})
+    git_script(ann.root, "git init -q --template= p; chmod 600 equal")
+    ann.start().client.mount(ann.root, adopt=adopt)
+    copies = {each.path: ann.root / str(each.copy) for each in ann.client.conflicts()}
+    assert copies.keys() == {"app.log", "p/.git"}
+    assert ((ann.root / "app.log").read_text(), copies["app.log"].read_text()) == ("all of it", "a line")
+    assert (git(ann.root / "p", "log", "--format=%s"), mode_of(ann.root / "equal")) == ("kept\n", 0o644)
 
 
 def test_a_users_daemon_takes_in_what_root_left_once_and_follows_what_root_still_writes(user: UsersDevice) -> None:
@@ -123,6 +150,6 @@ def test_a_mount_elsewhere_gives_the_mode_back_and_the_mountpoint_of_0_1_0_is_kn
     (ann.state / "last-mount").write_bytes(bytes(ann.root))
     assert texts(ann.mount().root) == {"left": "behind"}
     assert "stays read-only" in ann.ctl("unmount").stderr
-    assert mode_of(ann.root) == 0o555
+    assert mode_of(ann.root) == 0o455
     ann.client.mount(ann.home / "elsewhere")
     assert mode_of(ann.root) == 0o775

@@ -134,4 +134,4 @@ def test_changes_made_apart_never_give_the_group_a_masks_rights(pair: Pair, firs
     assert rights(pair.here) == rights(pair.there)
     for name in ("widened", "opened"):
         assert "group::r--\n" in shell(f"getfacl -n {name}", pair.here)
-    assert "user:7001:r-x\ngroup::---\n" in shell("getfacl -n both", pair.here)
+    assert "user:7001:r-x\ngroup::---\n" in shell("getfacl -nE both", pair.here)

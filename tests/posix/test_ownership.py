@@ -88,7 +88,7 @@ def test_an_ordinary_user_can_unmount_and_mount_again(household: Household) -> N
     bob = household.bob
     bob.shell("echo kept > before-unmounting")
     bob.ctl("unmount")
-    assert bob.shell("ls -A") == ""
+    assert run(*bob.as_user, "ls", "-A", bob.root).stdout == ""
     bob.ctl("mount", bob.root)
     assert bob.shell("cat before-unmounting") == "kept\n"
 

@@ -12,6 +12,7 @@ from oceanfs.api.mount_table import mountpoints_below
 from oceanfs.api.status import Caution
 from oceanfs.api.wording import counted, in_units
 from oceanfs.commands.adoption.copying import AdoptingImport, CopyPlan
+from oceanfs.commands.adoption.new_volume import require_nothing_mounted_below
 from oceanfs.commands.adoption.receipts import PAGE_ROWS, Receipt, Receipts, Source
 from oceanfs.commands.adoption.removal import Removal, held_sources
 from oceanfs.commands.adoption.survey import ENTRY_BYTES, Survey, in_thread
@@ -19,6 +20,7 @@ from oceanfs.commands.importing.importer import ImportOptions
 from oceanfs.commands.importing.report import MAX_LISTED, ImportReport
 from oceanfs.device import Device
 from oceanfs.errors import OceanError, as_sentence
+from oceanfs.merge.units.sqlite_pages import Files
 from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.runtime.signal import Signal
 from oceanfs.statedir.directory import StateDirectory
@@ -43,6 +45,7 @@ class Adoption:
         self._state, self._device, self._bare, self._gauge = state, device, bare, gauge
         self._workspace, self._receipts = device.require_workspace(), Receipts(device.store)
         self._top_mode = own.mode if own.is_moving_in else None
+        self._began_ns, self._databases = own.began_ns, dict[bytes, Files]()
         self._keeps_owners = own.is_moving_in or own.mount.allow_other or os.geteuid() == 0
         """Otherwise what root left would be beyond the only user who can enter the mount."""
         self._avoid = {
@@ -51,6 +54,7 @@ class Adoption:
         }
         self._salt, self._changed = os.urandom(16), Signal()
         self._report = ImportReport(lists_added=False)
+        self._sources: list[Source] = []
         self._staying: dict[bytes, str] = {}
         self._problem: str | None = None
         self._latecomers: set[bytes] | None = None
@@ -78,10 +82,10 @@ class Adoption:
     async def check(self) -> None:
         """Refuses a directory that could not be moved in whole. It changes nothing."""
         self._workspace.publisher.check_may_write()
-        if below := mountpoints_below(self._bare.mountpoint):
-            raise OceanError(f"A filesystem is mounted on {str(below[0])!r}, which would be hidden; unmount it first.")
+        require_nothing_mounted_below(self._bare.mountpoint)
         with self._gauge.in_use():
             await self._receipts.load()
+            self._find_sources()
             await self._require_room(await self._survey())
 
     async def run(self) -> None:
@@ -118,8 +122,9 @@ class Adoption:
             with self._gauge.in_use():
                 if not (self._is_idle and self._is_all_gone()):
                     await self._pass(insists=insists)
-                    if self._latecomers is None and not self._is_idle:
+                    if not self._is_idle and (self._latecomers is None or self._copied_fingerprint is None):
                         await self._pass(insists=True)  # for what changed, or lay in something that was dropped
+                    self._bare.protect()
             if self._top_mode is not None:
                 finish_moving_in(self._state)
             self._top_mode, self._problem, self._latecomers = None, None, self._latecomers or set()
@@ -135,7 +140,9 @@ class Adoption:
         workspace, receipts = self._workspace, self._receipts
         await receipts.load()
         self._is_idle = False
-        if self._is_all_gone():
+        self._find_sources()
+        self._bare.protect()
+        if not self._sources:
             await receipts.change(dict.fromkeys(receipts.by_key))
             self._is_idle, self._staying, self._report.skipped = True, {}, []
             return
@@ -151,8 +158,10 @@ class Adoption:
         await workspace.publisher.make_durable()
         workspace.publisher.check_may_write()  # The loss of that right voids what has not committed.
         stage = self._gauge.begin("Removing the originals", "bytes", survey.total_bytes)
-        removal = Removal(receipts.by_key, self._avoid, self._state.held_files, self._latecomers or ())
-        await in_thread(removal.run(self._sources()), stage.add)
+        removal = Removal(
+            receipts.by_key, self._avoid, self._state.held_files, self._latecomers or (), rereads_all=insists
+        )
+        await in_thread(removal.run(self._sources), stage.add)
         self._staying = removal.staying
         await receipts.change(removal.changes)
         if any(removal.changes.values()):
@@ -160,18 +169,34 @@ class Adoption:
 
     async def _survey(self) -> Survey:
         survey = Survey(self._receipts.by_key, self._avoid)
-        await in_thread(survey.run(self._sources()), self._gauge.begin("Measuring", "files").add)
+        await in_thread(survey.run(self._sources), self._gauge.begin("Measuring", "files").add)
         return survey
 
     async def _copy(self, survey: Survey) -> None:
         await self._require_room(survey)
         stage = self._gauge.begin("Copying into the volume", "bytes", survey.waiting_bytes)
-        plan = CopyPlan(self._receipts, survey, stage, self._salt, self._top_mode, self._keeps_owners)
+        plan = CopyPlan(
+            self._receipts,
+            survey,
+            stage,
+            self._salt,
+            self._databases,
+            self._began_ns,
+            self._top_mode,
+            self._keeps_owners,
+        )
         owner = Owner(os.getuid(), os.getgid())
-        options = ImportOptions(owner, self._workspace.device_name, self._avoid, overwrites=False, is_dry_run=False)
+        options = ImportOptions(
+            owner,
+            self._workspace.device_name,
+            self._avoid,
+            overwrites=False,
+            is_dry_run=False,
+            is_leftover=self._top_mode is None,
+        )
         self._report.skipped = []
         with self._device.collector.paused():
-            for source in self._sources():
+            for source in self._sources:
                 if source.top not in survey.done:
                     await AdoptingImport(self._workspace, options, self._report, plan, source).run(source.top, b"")
         await self._receipts.load()
@@ -211,8 +236,9 @@ class Adoption:
                 await trio.lowlevel.checkpoint()
         await self._receipts.change(gone)
 
-    def _sources(self) -> list[Source]:
-        return [Source(self._bare.path), *held_sources(self._state.held_files)]
+    def _find_sources(self) -> None:
+        """Fixes the trees that a pass goes through. The bare directory cannot be entered while it is empty."""
+        self._sources = [Source(self._bare.path)] * (not self._bare.is_empty()) + held_sources(self._state.held_files)
 
     def _is_all_gone(self) -> bool:
         return self._bare.is_empty() and not held_sources(self._state.held_files)

@@ -21,7 +21,10 @@ from oceanfs.commands.adoption.receipts import OriginalDigest, Receipt, Source, 
 from oceanfs.commands.adoption.survey import Work, database_of, walk
 from oceanfs.commands.importing.host_tree import FileData, read_open_file, xattrs_of
 from oceanfs.commands.long_paths import SHORT_BYTES, shortened
+from oceanfs.volume.units.lmdb_file import LOCK_FILE
+from oceanfs.volume.units.sqlite import SHARED_MEMORY
 
+_READING = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 IN_USE_NS = 60 * 10**9
 """A file that changed this lately may be about to be opened again, by a program whose working directory is there."""
 
@@ -42,13 +45,27 @@ class _Stays(Exception):
     """An original is not removed yet, for the reason given."""
 
 
+class _IsOpen(_Stays):
+    """A program has the original open or mapped for writing."""
+
+
 class Removal:
     """One walk through the sources. It blocks, so it runs in a thread."""
 
     def __init__(
-        self, receipts: dict[bytes, Receipt], avoid: Container[bytes], held: Path, latecomers: Container[bytes]
+        self,
+        receipts: dict[bytes, Receipt],
+        avoid: Container[bytes],
+        held: Path,
+        latecomers: Container[bytes],
+        *,
+        rereads_all: bool,
     ) -> None:
-        """`latecomers` were made under the mount. Their program would make them again, and each would be a conflict."""
+        """`latecomers` were made under the mount. Their program would make them again, and each would be a conflict.
+
+        An original that stays is read again if a program has it open, or in any case with `rereads_all`.
+        """
+        self._rereads_all = rereads_all
         self._receipts, self._avoid, self._held, self._latecomers = receipts, avoid, os.fsencode(held), latecomers
         self._boot = _boot_id()
         self.changes: dict[bytes, Receipt | None] = {}
@@ -83,6 +100,17 @@ class Removal:
             except (_Stays, OSError) as reason:
                 if source.held_in_boot is None:
                     self.staying[source.inner_path(path)] = getattr(reason, "strerror", None) or str(reason)
+                if key not in self.changes and (self._rereads_all or isinstance(reason, _IsOpen)):
+                    yield from self._reread(key, path, status, receipt)
+
+    def _reread(self, key: bytes, path: bytes, status: os.stat_result, receipt: Receipt) -> Work:
+        """Looks for writes through a mapping. A database's shared memory is of no use to programs in the mount."""
+        is_data = stat.S_ISREG(status.st_mode) and not path.endswith((SHARED_MEMORY, LOCK_FILE))
+        if is_data and stamp_of(status) == receipt.stamp:
+            with suppress(OSError), shortened(path) as short, ExitStack() as stack:
+                stack.callback(os.close, descriptor := os.open(short, _READING))
+                if (yield from _digest_of(short, status, descriptor)) != receipt.digest:
+                    self.changes[key] = replace(receipt, stamp=b"")
 
     def _remove(self, source: Source, full_path: bytes, path: bytes, status: os.stat_result, receipt: Receipt) -> Work:
         key, inner_path, parent = source.key_of(full_path, status), source.inner_path(full_path), os.path.dirname(path)
@@ -91,9 +119,9 @@ class Removal:
         with ExitStack() as stack:
             descriptor, is_leased = None, False
             if stat.S_ISREG(status.st_mode):
-                stack.callback(os.close, descriptor := os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK))
+                stack.callback(os.close, descriptor := os.open(path, _READING))
                 if not (is_leased := _lease(descriptor)) and source.held_in_boot in (None, self._boot):
-                    if source.held_in_boot is None and self._hold(path, inner_path) is None:
+                    if source.held_in_boot is not None or self._hold(path, inner_path) is None:
                         raise _Stays("this user cannot tell whether a program has it open")
                     return
             if stamp_of(status) != receipt.stamp:
@@ -154,7 +182,7 @@ def _lease(descriptor: int) -> bool:
     try:
         fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
     except BlockingIOError:
-        raise _Stays("a program has it open") from None
+        raise _IsOpen("a program has it open") from None
     except OSError:
         return False
     return True

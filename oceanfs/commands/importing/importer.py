@@ -4,7 +4,7 @@ import codecs
 import os
 import stat
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -20,13 +20,13 @@ from oceanfs.volume.companions import SUFFIXES, beside
 from oceanfs.volume.file_draft import FileDraft, content_of
 from oceanfs.volume.files import Files
 from oceanfs.volume.ignore_scope import IgnoreScope, IgnoreScopes, ScopeListing
-from oceanfs.volume.inode import ROOT, Content, Ino, Inode, Link, Owner, clamp_time, own_directory
+from oceanfs.volume.inode import ROOT, Content, FsError, Ino, Inode, Link, Owner, clamp_time, own_directory
 from oceanfs.volume.layers import Layers
-from oceanfs.volume.names import Names
+from oceanfs.volume.names import Names, check_name
 from oceanfs.volume.records import Records
 from oceanfs.volume.units.directory_database import is_whole_database
 from oceanfs.volume.units.lmdb_file import DATA_FILE
-from oceanfs.volume.units.repository import INDEX, is_git_directory
+from oceanfs.volume.units.repository import DOT_GIT, GIT_DIRECTORY_NAMES, INDEX, is_git_directory
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +39,8 @@ class ImportOptions:
     """Paths of this machine that are not to be touched, each with the reason."""
     overwrites: bool
     is_dry_run: bool
+    is_leftover: bool = False
+    """Whether the files were written in ignorance of the volume's, which therefore keep their names and attributes."""
 
 
 class ImportPlace(NamedTuple):
@@ -70,6 +72,9 @@ class IgnoreFilter:
             return True
         is_matched = scope.excluding(name, is_directory=stat.S_ISDIR(mode)) is not None
         return is_matched and self._layers.shared.entry(parent, name) is None
+
+    def shared_entry(self, parent: Ino, name: bytes) -> Ino | None:
+        return self._layers.shared.entry(parent, name)
 
     def scope_of(self, above: IgnoreScope | None, name: bytes, ino: Ino, entry: HostEntry | None) -> IgnoreScope:
         """Combines the `.gitignore` that is there with the one that is being imported. The root has no `above`."""
@@ -109,7 +114,9 @@ class Importer:
         """Without `ignores`, it takes every name."""
         self._target, self._records, self._node_store = target, target.records, target.records.node_store
         self.options, self._report, self._ignores = options, report, ignores
-        self._clashes = ClashResolver(target, options.device, overwrites=options.overwrites)
+        self._clashes = ClashResolver(
+            target, options.device, overwrites=options.overwrites, is_leftover=options.is_leftover
+        )
         self._directories: list[_Directory] = []
         """The directory that the top goes into, and then each from the top down to the one being read."""
         self._top_name, self._is_inner = b"", False
@@ -119,6 +126,8 @@ class Importer:
         self.ignored: list[ImportPlace] = []
         self.indexes: list[Link] = []
         """The files that may be git's index."""
+        self.repositories: list[ImportPlace] = []
+        """The git repositories that the volume has too. They are left out, to be merged."""
 
     @property
     def is_staging(self) -> bool:
@@ -143,6 +152,7 @@ class Importer:
                 raise OceanError(f"{os.fsdecode(name)!r} in the volume is not a directory; choose another path.")
             directory = self._entered(directory, name, child, None)
         directory.path, self._top_name = os.path.split(place.path)
+        directory.is_staged = place.is_staged
         self._directories, self._is_inner = [directory], place.is_inner
 
     def take(self, piece: Piece) -> None:
@@ -168,13 +178,20 @@ class Importer:
 
     def rows_to_log(self) -> list[RowChange]:
         """Returns what a subclass wants logged with all that it has taken since the last call."""
+        self._clashes.absorbed.clear()
         return []
+
+    def carry_over(self, records: Records, counterpart: Callable[[Ino], Ino | None]) -> None:
+        """Has what was imported refer to the tree that it has since been merged into."""
+        self._records = records
+        self.ignored = [each._replace(parent=counterpart(each.parent) or each.parent) for each in self.ignored]
+        self.indexes = [Link(parent, each.name) for each in self.indexes if (parent := counterpart(each.parent))]
 
     def _note_taken(self, entry: HostEntry, ino: Ino) -> None:
         """Tells a subclass which inode an entry has become. A staged one may yet be dropped."""
 
-    def _settle(self, link: Link, staged: Link) -> tuple[ImportAction, Link | None]:
-        return self._clashes.settle(link, staged)
+    def _settle(self, link: Link, staged: Link, changed_ns: int = 0) -> tuple[ImportAction, Link | None]:
+        return self._clashes.settle(link, staged, changed_ns)
 
     def _begin(self, entry: HostEntry) -> None:
         parent, name, mode = self._directories[-1], self._name_of(entry), entry.status.st_mode
@@ -200,14 +217,19 @@ class Importer:
     def _add_directory(self, entry: HostEntry, occupant: Ino | None) -> None:
         parent, name = self._directories[-1], self._name_of(entry)
         link, ino, staged = Link(parent.ino, name), occupant, None
+        if occupant is not None and self._are_repositories(occupant, entry):
+            self._take_attributes(entry, occupant)
+            path = os.path.join(parent.path, name)
+            self.repositories.append(ImportPlace(entry.path, path, ROOT, names_in(path), True, entry.depth > 0))
+            self._unwanted = entry.path
+            return
         if occupant is not None and name and _are_one_kind_of_whole(self._records, occupant, entry.names):
             ino, staged = None, self._clashes.staging_link(link)
         if is_new := ino is None:
             self._put(ino := self._target.take_number(), entry, Content())
             self._target.link(ino, staged or link, self._link_time_ns(entry))
-        elif self._takes_attributes(entry, ino):
-            self._put(ino, entry, Content())
-            self._target.touch(link)
+        else:
+            self._take_attributes(entry, ino)
         directory = self._enter(entry, ino)
         if staged is not None:
             parent.staged[name], directory.is_staged = staged, True
@@ -216,8 +238,10 @@ class Importer:
 
     def _enter(self, entry: HostEntry, ino: Ino) -> _Directory:
         name = self._name_of(entry)
-        self._directories.append(self._entered(self._directories[-1] if name else None, name, ino, entry))
-        return self._directories[-1]
+        directory = self._entered(self._directories[-1] if name else None, name, ino, entry)
+        directory.is_staged = self._directories[-1].is_staged
+        self._directories.append(directory)
+        return directory
 
     def _add(self, entry: HostEntry, content: Content, size_bytes: int | None = None) -> None:
         """Adds anything but a directory."""
@@ -232,13 +256,8 @@ class Importer:
         if is_main and staged is not None and any(name + suffix in parent.names for suffix in SUFFIXES):
             parent.staged[name] = staged
         elif is_main and staged is not None:
-            action, copy = self._settle(link, staged)
-            present = records.entry(*link)
-            if action is ImportAction.UNCHANGED and copy is None and present is not None:
-                ino = present
-                if self._takes_attributes(entry, ino):
-                    self._put(ino, entry, records[ino].content)
-                    self._target.touch(link)
+            action, copy = self._settle(link, staged, status.st_ctime_ns)
+            ino = self._clashes.absorbed.get(ino, ino) if copy is None else ino
             self._note(parent, name, action, copy)
         if status.st_nlink > 1:
             self._linked[identity] = ino
@@ -262,13 +281,14 @@ class Importer:
         directory.staged.clear()
 
     def _entered(self, above: _Directory | None, name: bytes, ino: Ino, entry: HostEntry | None) -> _Directory:
-        present = ino if above is None else self._records.entry(above.present, name) or ino
+        entry_in = self._records.entry if self._ignores is None else self._ignores.shared_entry
+        present = ino if above is None else entry_in(above.present, name) or ino
         outer = None if above is None else above.scope
         scope = None if self._ignores is None else self._ignores.scope_of(outer, name, present, entry)
         names = frozenset() if entry is None else entry.names
         if above is None:
             return _Directory(ino, b"", scope, present, names)
-        return _Directory(ino, os.path.join(above.path, name), scope, present, names, above.is_staged)
+        return _Directory(ino, os.path.join(above.path, name), scope, present, names)
 
     def _is_ignored(self, parent: _Directory, name: bytes, mode: int) -> bool:
         if self._ignores is None or parent.scope is None:
@@ -282,13 +302,33 @@ class Importer:
         """Returns the entry's name in the volume, which is empty for the root."""
         return os.path.basename(entry.path) if entry.depth else self._top_name
 
-    def _takes_attributes(self, entry: HostEntry, ino: Ino) -> bool:
-        """Whether a directory or an equal file that is there already gets the entry's attributes."""
-        inode = self._records[ino]
-        is_empty = inode.is_directory and not inode.children
-        return self.options.overwrites or is_empty or entry.status.st_ctime_ns > inode.ctime_ns
+    def _are_repositories(self, present: Ino, entry: HostEntry) -> bool:
+        """Whether both are working trees, or both bare repositories, and so can be merged in git's terms."""
+        if self._ignores is None or self.options.overwrites or self.options.is_leftover:
+            return False
+        if DOT_GIT in entry.names:
+            return self._records.entry(present, DOT_GIT) is not None
+        is_bare = entry.names.issuperset(GIT_DIRECTORY_NAMES) and self._name_of(entry) not in (b"", DOT_GIT)
+        return is_bare and is_git_directory(self._records, present)
+
+    def _take_attributes(self, entry: HostEntry, ino: Ino) -> None:
+        """Gives a directory that is there the entry's attributes too. An unused destination gets those alone."""
+        records, parent, name = self._records, self._directories[-1], self._name_of(entry)
+        is_unused = not (entry.depth or records[ino].children) and records[ino].mode & stat.S_IROTH
+        self._target.touch(Link(parent.ino, name))
+        if self.options.overwrites or (is_unused and not self.options.is_leftover):
+            self._put(ino, entry, Content())
+            return
+        self._put(imported := self._target.take_number(), entry, Content())
+        changed_ns = entry.status.st_ctime_ns if records[ino].children else time.time_ns()
+        has_narrowed = self._clashes.unite(ino, imported, changed_ns)
+        records.erase(imported)
+        if has_narrowed and not parent.is_staged:
+            self._report.note(ImportAction.NARROWED, os.path.join(parent.path, name).rstrip(b"/"))
 
     def _note(self, parent: _Directory, name: bytes, action: ImportAction, copy: Link | None) -> None:
+        if action is ImportAction.NARROWED:
+            self._report.counts[ImportAction.UNCHANGED] += 1
         copy_path = None if copy is None or action is ImportAction.UNCHANGED else os.path.join(parent.path, copy.name)
         self._report.note(action, os.path.join(parent.path, name), copy_path)
 
@@ -314,6 +354,17 @@ class Importer:
         Acls().put(self._records, ino)  # The new mode must not become the mask of an ACL that the source lacks.
         for name, value in entry.xattrs.items():
             self._records.set_xattr(ino, name, stored_xattr(name, value, owner))
+
+
+def names_in(path: bytes) -> tuple[bytes, ...]:
+    """Splits a path of the volume, and refuses one that it cannot have."""
+    names = tuple(path.split(b"/")) if path else ()
+    for name in names:
+        try:
+            check_name(name)
+        except FsError:
+            raise OceanError(f"{os.fsdecode(name)!r} cannot be a name in the volume; choose another.") from None
+    return names
 
 
 def _are_one_kind_of_whole(records: Records, present: Ino, names: frozenset[bytes]) -> bool:

@@ -17,11 +17,17 @@ class ImportAction(enum.StrEnum):
     ADDED = "added"
     IGNORED = "ignored"
     UNCHANGED = "unchanged"
+    NARROWED = "narrowed"
+    """The content was there already. Of two attributes that could not both be kept, the stricter stays."""
+    MERGED = "merged"
+    """The path is a git repository, and has been merged with the one that was there."""
+    DIVERGED = "diverged"
+    """The same, and the repository is now listed as a conflict."""
     REPLACED = "replaced"
     NEWER = "newer"
     """The import is newer, so what was there has become a conflict copy."""
     OLDER = "older"
-    """The import is not newer, so it has become a conflict copy."""
+    """The import has become a conflict copy, since it is not newer or may not take the name."""
 
 
 @dataclass(slots=True)
@@ -44,6 +50,9 @@ class ImportReport:
     def result(self) -> Imported:
         counts = self.counts
         copied = self.entries, self.size_bytes, tuple(self.skipped), counts[ImportAction.IGNORED]
-        unchanged, replaced = counts[ImportAction.UNCHANGED], counts[ImportAction.REPLACED]
-        conflicts = counts[ImportAction.NEWER] + counts[ImportAction.OLDER]
+        unchanged, replaced = (
+            counts[ImportAction.UNCHANGED],
+            counts[ImportAction.REPLACED],
+        )
+        conflicts = counts[ImportAction.NEWER] + counts[ImportAction.OLDER] + counts[ImportAction.DIVERGED]
         return Imported(*copied, unchanged, replaced, conflicts, tuple(self.outcomes))

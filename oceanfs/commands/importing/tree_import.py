@@ -1,26 +1,30 @@
 """Copies a tree of this machine into the volume, with its links, holes, times, owners and xattrs.
 
-The shared paths go first, as updates. Then each ignored path goes to the local tree, as it would through the mount.
+The shared paths go first, as updates. Git repositories that the volume has too are merged next. Last, each ignored path
+goes to the local tree, as it would through the mount.
 """
 
 import os
 import stat
 import time
 from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import trio
 
 from oceanfs.api.files import Skipped
 from oceanfs.commands.importing.clashes import ImportTarget, LocalTarget
 from oceanfs.commands.importing.host_tree import FileData, Piece, read_tree
-from oceanfs.commands.importing.importer import IgnoreFilter, Importer, ImportOptions, ImportPlace
+from oceanfs.commands.importing.importer import IgnoreFilter, Importer, ImportOptions, ImportPlace, names_in
 from oceanfs.commands.importing.report import ImportAction, ImportReport
-from oceanfs.errors import OceanError
+from oceanfs.commands.importing.repositories import RepositoryImport, merged_together
 from oceanfs.volume.files import Files
-from oceanfs.volume.inode import ROOT, FsError
+from oceanfs.volume.inode import ROOT, Link
 from oceanfs.volume.layers import Layers
-from oceanfs.volume.names import Names, check_name
+from oceanfs.volume.names import Names
+from oceanfs.volume.units.repository import Repository
 from oceanfs.workspace.command_edit import CommandEdit
 from oceanfs.workspace.workspace import Workspace
 
@@ -49,7 +53,8 @@ class TreeImport:
         if not is_directory and await edit.do(_is_directory, layers, path):
             path = os.path.join(path, os.path.basename(source))
         ignores = IgnoreFilter(layers, workspace.working.names)
-        importer = self._importer(ImportTarget(edit.records, workspace.working.numbers), ignores)
+        target = ImportTarget(edit.records, workspace.working.numbers, workspace.device_names)
+        importer = self._importer(target, self._options, ignores)
         published_entries, published_bytes = report.entries, report.size_bytes
 
         async def publish() -> None:
@@ -63,18 +68,35 @@ class TreeImport:
             if (keys >= UPDATE_KEYS or report.size_bytes - published_bytes >= UPDATE_BYTES) and not importer.is_staging:
                 await publish()
 
-        await self._copy(importer, ImportPlace(source, path, ROOT, _names_in(path)), edit.do, publish_if_large)
+        await self._copy(importer, ImportPlace(source, path, ROOT, names_in(path)), edit.do, publish_if_large)
         await publish()
-        for each in importer.ignored:
+        importers = [importer]
+        for places in await edit.do(merged_together, edit.records, importer.repositories):
+            importers += await self._merge(places, edit, target, ignores)
+        for each in chain.from_iterable(each.ignored for each in importers):
             await self._import_ignored(each, layers if is_dry_run else None)
         if not is_dry_run:
-            for index in importer.indexes:
+            for index in chain.from_iterable(each.indexes for each in importers):
                 await workspace.fetcher.retrying(workspace.working.names.note_new_name, index, time.time_ns())
             await workspace.local_tree.settle()
             await workspace.publisher.make_durable()
 
-    def _importer(self, target: ImportTarget, ignores: IgnoreFilter | None) -> Importer:
-        return Importer(target, self._options, self._report, ignores)
+    def _importer(self, target: ImportTarget, options: ImportOptions, ignores: IgnoreFilter | None) -> Importer:
+        return Importer(target, options, self._report, ignores)
+
+    async def _merge(
+        self, places: list[ImportPlace], edit: CommandEdit, target: ImportTarget, ignores: IgnoreFilter
+    ) -> list[Importer]:
+        """Imports repositories, and publishes them merged with the volume's, all in one update."""
+        merge = RepositoryImport(self._workspace, edit, target, places, self._report)
+        side = ImportTarget(await merge.begin(), self._workspace.working.numbers)
+        importers = [self._importer(side, self._options, ignores) for _ in places]
+        for importer, place in zip(importers, places, strict=True):
+            await self._copy(importer, place, merge.do, merge.write_out)
+        await merge.finish(importers)
+        if not self._options.is_dry_run:
+            await edit.publish([row for importer in importers for row in await edit.do(importer.rows_to_log)])
+        return importers
 
     async def _import_ignored(self, place: ImportPlace, trial: Layers | None) -> None:
         """A dry run changes `trial` instead of the working copy."""
@@ -103,7 +125,10 @@ class TreeImport:
                 self._report.skipped.append(Skipped(os.fsdecode(place.source), reason))
             return
         self._report.note(ImportAction.IGNORED, place.path)
-        importer = self._importer(LocalTarget(layers, names, files.inode_cache, working.numbers), None)
+        options = self._options
+        if place.is_staged and await retrying(Repository.stays_local, layers, Link(parent, place.names[0])):
+            options = replace(options, overwrites=True)  # Git's scratch files are worth no conflict.
+        importer = self._importer(LocalTarget(layers, names, files.inode_cache, working.numbers), options, None)
         await self._copy(importer, place._replace(parent=parent), do, log_rows)
         await log_rows()
 
@@ -125,16 +150,6 @@ def _layers_with(workspace: Workspace, edit: CommandEdit) -> Layers:
     layers = workspace.working.layers.copy(workspace.node_store)
     layers.shared = edit.records
     return layers
-
-
-def _names_in(path: bytes) -> tuple[bytes, ...]:
-    names = tuple(path.split(b"/")) if path else ()
-    for name in names:
-        try:
-            check_name(name)
-        except FsError:
-            raise OceanError(f"{os.fsdecode(name)!r} cannot be a name in the volume; choose another.") from None
-    return names
 
 
 def _is_directory(layers: Layers, path: bytes) -> bool:

@@ -14,9 +14,12 @@ from oceanfs.ctl.target import CommandTarget, pass_target
 _OUTCOMES = {
     "added": "added",
     "ignored": "ignored, so on this device only",
+    "narrowed": "there already, with other permissions or another owner; the stricter stay",
+    "merged": "merged with the repository that was there",
+    "diverged": "merged with the repository that was there; `oceanfs-ctl conflicts` says what is left to settle",
     "replaced": "replaced",
     "newer": "the imported one is newer; the other is in ",
-    "older": "the imported one is not newer, and is in ",
+    "older": "the one that was there keeps the name; the imported one is in ",
 }
 
 
@@ -49,8 +52,8 @@ def import_(
 
 def remark_on_outcomes(imported: Imported, *, is_dry_run: bool = False) -> None:
     for each in imported.outcomes:
-        if is_dry_run or each.copy is not None:
-            (say if is_dry_run else remark)(f"{each.path}: {_OUTCOMES[each.action]}{each.copy or ''}")
+        if is_dry_run or each.action not in ("added", "ignored", "replaced"):
+            (say if is_dry_run else remark)(f"{each.path or '/'}: {_OUTCOMES[each.action]}{each.copy or ''}")
 
 
 def outcome_counts(imported: Imported) -> str:

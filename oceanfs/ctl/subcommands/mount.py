@@ -63,6 +63,10 @@ def mount(
     if mountpoint not in state.mountpoints():
         adopt = _check(state, wanted, adopt)
     if not state.has_volume:
+        if adopt:
+            from oceanfs.commands.adoption.new_volume import check_before_founding
+
+            check_before_founding(mountpoint, state.path)
         found_volume(state, None, None)
     if foreground:
         flags = {"--allow-other": allow_other, "--read-only": read_only, "--strict": strict, "--adopt": adopt}

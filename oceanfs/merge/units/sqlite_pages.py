@@ -61,6 +61,16 @@ def comparing(node_store: NodeStore, one: Files, other: Files) -> Generator[None
     return first is not None and second is not None and (yield from _comparing_pages(first, second))
 
 
+def are_same_database(node_store: NodeStore, one: Files, other: Files) -> bool:
+    """Does all of `comparing` in one step."""
+    steps = comparing(node_store, one, other)
+    while True:
+        try:
+            next(steps)
+        except StopIteration as finished:
+            return bool(finished.value)
+
+
 def _comparing_pages(one: _Pages, other: _Pages) -> Generator[None, None, bool]:
     if one.size_bytes != other.size_bytes:
         return False

@@ -77,7 +77,11 @@ def with_mode(inode: Inode, entry: Entry) -> Inode:
     if entry.mode == SYMLINK:
         return inode._replace(mode=stat.S_IFLNK | 0o777)
     readable = inode.mode & 0o666 if inode.is_file else 0o644
-    return inode._replace(mode=stat.S_IFREG | readable | (readable >> 2 & 0o111 if entry.mode == EXECUTABLE else 0))
+    return with_execute_bits(inode._replace(mode=stat.S_IFREG | readable), is_executable=entry.mode == EXECUTABLE)
+
+
+def with_execute_bits(inode: Inode, *, is_executable: bool) -> Inode:
+    return inode._replace(mode=inode.mode & ~0o111 | (inode.mode >> 2 & 0o111 if is_executable else 0))
 
 
 def _conversion(plan: Plan, path: bytes, witnesses: list[GitIndex]) -> Callable[[bytes], bytes]:

@@ -122,10 +122,16 @@ class RefMerge:
         )
         side = None if was is None else next(unseen, None)
         if tip is not None and is_oid(tip):
+            if not self._was.is_repository and self._has_side(original, tip):
+                return  # Another copy of the repository has brought that tip already.
             side = self.sides[ref] = side or side_name(original, self._origin, {*self._mine.refs, *self._results})
             self._results[side] = tip
         elif side is not None:
             self._results[side] = None
+
+    def _has_side(self, ref: bytes, tip: bytes) -> bool:
+        sides = (side_of(name) for name, value in self._mine.refs.items() if value == tip)
+        return any(side is not None and side.original == ref for side in sides)
 
     def _contains(self, tips: list[bytes | None], commit: bytes | None) -> bool:
         if commit is None or commit in tips:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 
+from oceanfs.merge.attributes import unite_attributes
 from oceanfs.merge.sides import Sides
 from oceanfs.merge.units.claims import release, touched
 from oceanfs.merge.units.editing import PathEditor
@@ -63,6 +64,9 @@ class RepositoryMerge:
         release(self._sides, edits, top, [path for paths in self._paths.values() for path in paths])
         yield from self._plan.apply(editor)
         ours, device = self._sides.ours, self._sides.origin.device
+        config, theirs = editor.files.ino(layout.CONFIG), self._plan.other.files.ino(layout.CONFIG)
+        if config and theirs and not self._plan.was.is_repository:  # it may hold a password
+            unite_attributes(ours, config, self._sides.theirs, theirs)
         if self._has_sides and ours.conflict(editor.top) is None:
             ours.set_conflict(editor.top, ConflictRecord(editor.top, b"", UNLISTED, device))
         for prefix, displaced in self._displaced.items():

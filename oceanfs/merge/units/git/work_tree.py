@@ -4,15 +4,18 @@ The files merge as any do, since nothing says that an edit will be committed. So
 stashes on a line of its own, what it did to those files is taken out of ours again. It lives on in its commits.
 """
 
+import stat
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
+from oceanfs.merge.attributes import unite_attributes
 from oceanfs.merge.sides import Sides
 from oceanfs.merge.times import with_newer_times
 from oceanfs.merge.units.directory import Directory, joined, parents_of
 from oceanfs.merge.units.editing import PathEditor
 from oceanfs.merge.units.git.change_remover import ChangeRemover
+from oceanfs.merge.units.git.checked_out import with_execute_bits
 from oceanfs.merge.units.git.divergence import Divergence, checkout_paths
 from oceanfs.merge.units.git.entries import UnreadableRepository
 from oceanfs.merge.units.git.renames import moved_with_directory
@@ -77,6 +80,8 @@ class WorkTreeRepair:
             yield
         for place, path in places.items():
             self._redirect(editor, place, path)
+            if self._divergence.checkout.was is None:
+                self._unite_attributes(editor, place, path)
         self._forget_deletions(editor.files)
 
     def _their_conflicts(self, result: Directory) -> Iterator[tuple[Ino, bytes, ConflictRecord]]:
@@ -165,6 +170,8 @@ class WorkTreeRepair:
     def _add_theirs(self, editor: PathEditor, path: bytes) -> None:
         """Adds what the writer has not committed or, if its commit stays checked out, its whole file."""
         divergence, other = self._divergence, self._other
+        if other.files.top is None and divergence.checkout.other is not None:
+            return  # Its files are outside the volume, not deleted.
         base = divergence.in_our_commit(path) if self._follows else divergence.in_their_commit(path)
         mine, theirs = editor.files.file(path), other.files.file(path)
         if other.holds(path, theirs, base) if self._follows else not other.has_own_change(path, base):
@@ -196,6 +203,17 @@ class WorkTreeRepair:
             return
         if theirs not in ours and ours.current_of(self._sides.theirs.lineage_of(theirs)) != mine:
             ours.fold(theirs, mine)
+
+    def _unite_attributes(self, editor: PathEditor, place: bytes, path: bytes) -> None:
+        """Gives a file that both sides checked out separately the attributes of both, but for what git records."""
+        ours, ino, repaired = self._sides.ours, editor.files.ino(place), editor.files.file(place)
+        if ino is None or repaired is None or not repaired.is_file:
+            return
+        for files, at in ((self._mine.files, place), (self._other.files, path)):
+            if (each := files.ino(at)) is not None and files.records[each].is_file:
+                unite_attributes(ours, ino, files.records, each)
+        if (ours[ino].mode ^ repaired.mode) & stat.S_IXUSR:
+            ours.put_inode(ino, with_execute_bits(ours[ino], is_executable=bool(repaired.mode & stat.S_IXUSR)))
 
     def _forget_deletions(self, result: Directory) -> None:
         """Unlists the files of ours that were kept against the writer's delete, once git has recorded that delete."""
