@@ -3,7 +3,7 @@
 import ctypes
 import gc
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def tune_allocation() -> None:
@@ -16,3 +16,5 @@ def tune_allocation() -> None:
     if mallopt is not None:
         mallopt(_M_MMAP_THRESHOLD, 8 << 20)
         mallopt(_M_TRIM_THRESHOLD, 24 << 20)
+        # Each arena takes 64 MiB of addresses, and glibc would make one for each thread, up to eight for each core.
+        mallopt(_M_ARENA_MAX, 4)

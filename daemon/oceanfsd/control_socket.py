@@ -62,7 +62,10 @@ class ControlServer:
         path.unlink(missing_ok=True)
         with trio.socket.socket(socket.AF_UNIX) as listener:
             with socket_address(self._state) as address:
-                await listener.bind(address)
+                try:
+                    await listener.bind(address)
+                except OSError as error:  # some filesystems hold no sockets, and the error names no file
+                    raise OSError(error.errno, error.strerror, str(path)) from None
             try:
                 path.chmod(0o600)
                 listener.listen()

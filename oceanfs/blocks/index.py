@@ -50,7 +50,7 @@ class NoAddressSpace(OceanError, OSError):
     def __init__(self, map_bytes: int) -> None:
         OSError.__init__(
             self,
-            f"This device's index needs {map_bytes >> 20:,} MiB of address space, and the process has less left; raise "
+            f"This device needs {map_bytes >> 20:,} MiB more address space, which the process does not have; raise "
             "`ulimit -v`, or use a 64-bit system.",
         )
         self.errno = errno.ENOMEM

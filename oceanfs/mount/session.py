@@ -12,6 +12,7 @@ import trio
 
 from oceanfs.filesystem.locks.device_locks import DeviceLocks
 from oceanfs.filesystem.locks.open_files import OpenFiles
+from oceanfs.mount.apparmor import refusal_at
 from oceanfs.mount.bursts import serving_in_bursts
 from oceanfs.mount.extended_operations import ExtendedOperations
 from oceanfs.mount.invalidation import Invalidator
@@ -85,7 +86,8 @@ class MountSession:
             pyfuse3.init(cast(pyfuse3.Operations, router), str(options.mountpoint), flags)
         except RuntimeError:
             raise CannotMount(
-                f"The kernel refused to mount on {str(options.mountpoint)!r}; daemon.log in the state directory has "
+                refusal_at(options.mountpoint)
+                or f"The kernel refused to mount on {str(options.mountpoint)!r}; daemon.log in the state directory has "
                 "its reason."
             ) from None
         self._workspace.attach(self, self._invalidator.nodes, shares_locks=options.strict)

@@ -1,5 +1,6 @@
 """One person's devices, run by users with different ids and mounted through fusermount3."""
 
+import json
 import os
 from collections.abc import Iterator
 from contextlib import closing
@@ -8,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from testkit.devices import Device, Fleet, run, settle, wait_for, wait_until_connected
+from testkit.devices import CTL, Device, Fleet, run, settle, wait_for, wait_until_connected
 from testkit.watching import inotifywait, watchdog, watching
 from tests.posix.users import UsersDevice, users_namespace
 
@@ -146,3 +147,10 @@ def test_a_watcher_that_cannot_be_traced_is_told_and_the_telling_leaves_the_moun
 def test_a_counter_under_flock_is_exact_between_users(household: Household) -> None:
     for turn, device in enumerate((household.ann, household.bob) * 2):
         assert device.shell("flock turns sh -c 'echo >> turns; wc -l < turns'") == f"{turn + 1}\n"
+
+
+def test_doctors_trials_pass_for_an_ordinary_user(household: Household) -> None:
+    ann = household.ann
+    report = run(*ann.as_user, CTL, "--state", ann.home / "unused", "doctor", "--json", env=ann.environment, cwd="/")
+    levels = {each["check"]: each["level"] for each in json.loads(report.stdout)["findings"]}
+    assert levels["fuse"] == "ok" and levels["store"] in ("ok", "warning")  # the tests may be on tmpfs

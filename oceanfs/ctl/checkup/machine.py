@@ -11,14 +11,19 @@ from datetime import datetime
 from pathlib import Path
 
 from oceanfs.api.history import whole_log
+from oceanfs.api.mount_table import filesystem_type
 from oceanfs.api.wording import counted, in_time, in_units
 from oceanfs.blocks.allocation import allocated_bytes
 from oceanfs.blocks.space import MAX_RESERVE_BYTES, SHORT_BELOW_RESERVES
 from oceanfs.ctl.checkup.facts import DeviceFacts, with_timeout
 from oceanfs.ctl.checkup.finding import Finding, Level
+from oceanfs.ctl.checkup.trials import try_mapping, try_mounting, try_storing
 from oceanfs.errors import OceanError
+from oceanfs.mount import apparmor
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount, check_fuse
-from oceanfs.statedir import systemd
+from oceanfs.statedir import selinux, systemd
+from oceanfs.statedir.lock import is_shareable
+from oceanfs.statedir.systemd_unit import installed_unit
 
 CLOCK_SLACK_S = 60
 FEW_INODES = 100
@@ -43,13 +48,66 @@ def fuse(facts: DeviceFacts) -> Iterator[Finding]:
         yield Finding(
             "fuse", level, f"{helper} is not setuid, so only root can mount.", f"Run `sudo chmod u+s {helper}`."
         )
+        return
+    try:
+        if facts.status is None or facts.status.mountpoint is None:
+            try_mounting()
+    except CannotMount as error:
+        yield Finding.of_error("fuse", level, error)
     else:
-        yield Finding("fuse", "ok", "pyfuse3, /dev/fuse and fusermount3 are ready.")
+        yield Finding("fuse", "ok", "pyfuse3, /dev/fuse and fusermount3 work: mounting has succeeded.")
+
+
+def store(facts: DeviceFacts) -> Iterator[Finding]:
+    nearest = _nearest(facts.state.path)
+    if facts.status is None:
+        try_mapping(facts.state)
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        yield Finding("store", "skipped", f"Nothing can be tried in {nearest}.")
+        return
+    try:
+        try_storing(nearest)
+    except OSError as error:
+        if isinstance(error, OceanError):
+            raise
+        message = f"There is no room in {nearest} for a trial ({error.strerror})."
+        yield Finding("store", "warning", message, "Free some of that disk, or of your quota on it.")
+        return
+    kind, elsewhere = filesystem_type(nearest), "Keep the state on a disk of this host's own, with OCEANFS_STATE."
+    if is_shareable(nearest):
+        message = f"{nearest} is on {kind}. If other hosts mount it too, only one at a time can use this device."
+        yield Finding("store", "warning", message, elsewhere)
+    elif kind in ("tmpfs", "ramfs"):
+        yield Finding("store", "warning", f"{nearest} is on {kind}, so a reboot erases this device.", elsewhere)
+    else:
+        yield Finding("store", "ok", f"Locking, syncing, mapping and reserving space work in {nearest} ({kind}).")
+
+
+def confinement(facts: DeviceFacts) -> Iterator[Finding]:
+    """Names what SELinux or AppArmor will refuse. Neither can be tried without installing a unit or moving a mount."""
+    unit, findings = installed_unit(facts.state), []
+    if (refusal := selinux.refusal_of_system_unit()) is not None and (unit is None or unit.is_system):
+        findings.append(Finding.of_error("confinement", "warning" if unit is None else "problem", OceanError(refusal)))
+    elif selinux.is_enforcing():
+        findings.append(Finding("confinement", "ok", "SELinux is enforcing, and lets the service run this Python."))
+    if apparmor.allowed_places() is not None:
+        is_waiting = facts.mount is not None and (facts.status is None or facts.status.mountpoint is None)
+        if facts.mount is not None and is_waiting and (refusal := apparmor.refusal_at(Path(facts.mount.mountpoint))):
+            level: Level = "warning" if os.geteuid() == 0 and not facts.is_another_users else "problem"
+            findings.append(Finding.of_error("confinement", level, OceanError(refusal)))
+        else:
+            message = "AppArmor lets fusermount3 mount only in some places, such as a home directory and /mnt."
+            findings.append(Finding("confinement", "ok", message))
+    yield from findings or [Finding("confinement", "ok", "Neither SELinux nor AppArmor is in the way.")]
 
 
 def permissions(facts: DeviceFacts) -> Iterator[Finding]:
     state, me = facts.state, systemd.user_name(os.geteuid())
     nearest, quoted = _nearest(state.path), shlex.quote(str(state.path))
+    if os.statvfs(nearest).f_flag & os.ST_RDONLY:
+        message = f"{nearest} is on a read-only disk."
+        yield Finding("permissions", "problem", message, "Repair the disk, or choose another place with --state.")
+        return
     if not (nearest.is_dir() and os.access(nearest, os.R_OK | os.W_OK | os.X_OK)):
         message = f"{nearest} is not a directory that {me} may write to."
         yield Finding("permissions", "problem", message, "Run this as its owner, or choose another place with --state.")

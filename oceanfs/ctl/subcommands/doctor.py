@@ -17,9 +17,10 @@ from oceanfs.statedir.directory import StateDirectory
 def doctor(target: CommandTarget, as_json: bool) -> None:
     """Check this machine and this device, and say what to do about each finding.
 
-    It checks FUSE, permissions, disk space, the clock, the service and lingering, who is in reach, and whether losing
-    any one device would stop commits, or any one disk lose data. It starts and changes nothing, and needs no volume.
-    The exit code is 1 if there is a problem; warnings leave it 0.
+    It tries a mount and a small store in scratch directories. It checks SELinux and AppArmor, permissions, disk space,
+    the clock, the service and lingering, who is in reach, and whether losing any one device would stop commits, or any
+    one disk lose data. It starts no daemon, leaves nothing behind, and needs no volume. The exit code is 1 if there is
+    a problem; warnings leave it 0.
 
     \b
     Examples:
@@ -44,7 +45,7 @@ def _findings(state: StateDirectory) -> Iterator[Finding]:
 
     facts = DeviceFacts.gather(state)
     for check in (
-        *(machine.fuse, machine.permissions, machine.disk, machine.clock),
+        *(machine.fuse, machine.confinement, machine.permissions, machine.store, machine.disk, machine.clock),
         *(running.daemon, running.mount, running.service, running.lingering),
         *(group.reachability, group.commits, group.data, group.volume),
     ):

@@ -18,6 +18,7 @@ from oceanfs.statedir import systemd
 from oceanfs.statedir.directory import StateDirectory, make_durably, write_private
 from oceanfs.statedir.kept_mount import keep_mount, kept_mount, present_mount
 from oceanfs.statedir.launch import daemon_command, start_detached
+from oceanfs.statedir.selinux import refusal_of_system_unit
 from oceanfs.statedir.systemd_unit import SystemdUnit, installed_unit, unit_for, unit_text
 
 USER_MANAGER_S = 10
@@ -185,6 +186,8 @@ def _hand_over(state: StateDirectory, unit: SystemdUnit, *, is_changed: bool) ->
                 mount.ask_of(client)
             if not was_running:
                 end_daemon(client)
+        if unit.is_system and (refusal := refusal_of_system_unit()) is not None:
+            raise OceanError(f"The service did not start, so nothing is changed. {refusal}") from None
         journal = f"{'sudo journalctl --unit' if unit.is_system else 'journalctl --user-unit'} {unit.name}"
         raise OceanError(f"The service did not start, so nothing is changed; `{journal}` has the reason.") from None
     return "The service is running."
