@@ -18,6 +18,7 @@ FAULTS = {
     "sync_failed": "This device's disk has failed",
     "fork": "Commits are halted",
     "damage": "Some data here is damaged",
+    "disk_read_only": "This device's disk has turned read-only",
     "disk_full": "This device's disk is full",
     "task_failing": "Part of the daemon keeps failing",
 }
