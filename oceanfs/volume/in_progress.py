@@ -65,9 +65,9 @@ class WorkInProgress:
         if old in self._writing:
             self._writing[new] = self._writing.pop(old)
 
-    def end_commands(self) -> None:
-        """Forgets the commands that have ended. They must be polled, since nothing reports their end."""
-        running = [command for command in self.commands if command.is_running()]
+    def end_commands(self, run_by: int | None = None) -> None:
+        """Forgets the commands that have ended, and any of this runner's. Nothing reports a command's end."""
+        running = [command for command in self.commands if command.runner != run_by and command.is_running()]
         if len(running) < len(self.commands):
             self.commands = running
             self._on_release()

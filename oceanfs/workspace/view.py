@@ -20,9 +20,10 @@ from oceanfs.transfer.fetcher import RETRY_S, Fetcher, Unavailable
 from oceanfs.transfer.outline import OutlineFetcher
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.ignored_entries import directories_with_local_entries
-from oceanfs.volume.inode import Link
+from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.records import Records
 from oceanfs.volume.working import WorkingCopy
+from oceanfs.workspace.held_databases import HeldDatabases
 from oceanfs.workspace.publisher import MAX_DELAY_S, Publisher
 from oceanfs.workspace.tentative_stack import TentativeStack
 from oceanfs.workspace.view_steps import ArrivedFile, ViewStep
@@ -76,6 +77,7 @@ class View:
         self._last_writer = SEVERAL_DEVICES
         self._outline = OutlineFetcher(working.base.node_store, fetcher, deep=False)
         self.front_ends: list[FrontEnd] = []
+        self.held_databases = HeldDatabases(working)
         self.is_stalled = False
         """Whether the newest state needs blocks that nobody in reach has, or a newer release."""
         self.has_met_newer_format = False
@@ -126,6 +128,12 @@ class View:
         for front_end in list(self.front_ends):
             await front_end.invalidate(changes)
 
+    def tell_again(self, database: Ino) -> None:
+        """Repeats a held database's news, which a watcher could not read while a transaction was running here."""
+        if self.held_databases.repeat(database):
+            self._add_step(self._working.base, self._last_writer)
+            self._changed.fire()
+
     def unannounced(self) -> list[Tree]:
         return [tree for step in self.steps for tree in (step.old, step.new)]
 
@@ -148,6 +156,9 @@ class View:
             try:
                 if self.front_ends or self._working.layers.has_local or self._working.arrival_times.has_been_read:
                     await visit_changes(self.steps[0].old, self.steps[0].new, self._fetcher, self._pass_on)
+                if news := await self._fetcher.retrying(self.held_databases.news):
+                    for front_end in list(self.front_ends):
+                        await front_end.announce(self.steps[0], news)
             except Unavailable:
                 await trio.sleep(RETRY_S)
                 continue
@@ -207,9 +218,12 @@ class View:
         else:
             writer = self._writer_of(seen)
             working.rebase(top, lambda rows: publisher.note_seen(seen, rows))
-            self.steps_made += 1
-            self.steps.append(ViewStep(self.steps_made, old, working.base, writer))
+            self._add_step(old, writer)
         self._shown_revision = self._pending.revision
+
+    def _add_step(self, old: Tree, writer: str) -> None:
+        self.steps_made += 1
+        self.steps.append(ViewStep(self.steps_made, old, self._working.base, writer))
 
     def _writer_of(self, seen: Vector) -> str:
         """Names the device whose work is new in `seen`. If there is none, the view is showing what it held back."""

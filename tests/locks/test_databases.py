@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from testkit.devices import Pair, apart, run
+from testkit.watching import inotifywait, watching
 from tests.databases import LevelDb
 from tests.locks.programs import READ, UNLOCK, WRITE, lock, opened
 
@@ -142,6 +143,41 @@ def test_connections_that_wrote_apart_each_go_on_with_their_own_database(pair: P
     pair.settle()
     found = [run("sqlite3", path, "select * from rows").stdout for path in pair.here.glob("*.db")]
     assert sorted(found) == ["0\n0\n", "1\n1\n"]
+
+
+@pytest.mark.parametrize("mode", ["delete", "wal"])
+def test_a_program_that_watches_its_open_database_is_told_when_it_can_read_a_commit(pair: Pair, mode: str) -> None:
+    create(pair, mode)
+    with connect(pair.here) as here, connect(pair.there) as there:
+        there.execute("select * from rows").fetchall()
+        with watching(inotifywait(pair.there / "app.db"), pair.there, pair.there / "app.db") as watcher:
+            add_row(here)
+            watcher.until("MODIFY")
+            there.execute("begin")
+            assert there.execute("select count(*) from rows").fetchall() == [(1,)]
+        pair.settle()
+        add_row(here)
+        pair.settle()
+        with watching(inotifywait(pair.there / "app.db"), pair.there, pair.there / "app.db") as watcher:
+            there.execute("commit")
+            watcher.until("MODIFY")
+            assert there.execute("select count(*) from rows").fetchall() == [(2,)]
+    check_rows(pair, 2)
+
+
+def test_a_connection_in_exclusive_mode_gets_its_log_once_the_other_has_closed(pair: Pair) -> None:
+    create(pair, "wal")
+    with connect(pair.there) as second:
+        with connect(pair.here) as first:
+            for connection in (first, second):
+                connection.execute("pragma locking_mode=exclusive")
+            for _ in range(2):
+                add_row(first)
+                with pytest.raises(sqlite3.OperationalError, match="database is locked"):
+                    add_row(second)
+            add_row(first)
+        add_row(second)
+    check_rows(pair, 4)
 
 
 def test_a_database_with_no_header_never_changes_under_a_transaction(pair: Pair) -> None:

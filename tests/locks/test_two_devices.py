@@ -216,6 +216,16 @@ def test_an_ignored_file_is_locked_on_each_device_apart(pair: Pair) -> None:
         run("flock", "-n", pair.here / "app.pid", "true", code=1)
 
 
+def test_a_lock_on_a_file_that_git_keeps_to_each_device_excludes_the_other(pair: Pair) -> None:
+    run("git", "init", "-q", pair.here)
+    pair.settle()
+    for turn, (side, other) in enumerate((sides(pair), sides(pair)[::-1])):
+        with opened(side / ".git/job.lock") as held:
+            assert lock("flock", held, waits=True)
+            assert run("sh", "-c", "echo >> log; wc -l < log", cwd=side).stdout == f"{turn + 1}\n"
+            run("flock", "-n", other / ".git/job.lock", "true", code=1)
+
+
 def test_apart_each_device_grants_the_lock_and_together_again_only_one_does(pair: Pair) -> None:
     share(pair, "file")
     with opened(pair.here / "file") as here, opened(pair.there / "file") as there:

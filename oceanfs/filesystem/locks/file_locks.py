@@ -2,13 +2,14 @@
 
 import errno
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 from weakref import WeakSet
 
 import trio
 
+from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.locks.catch_up import CatchUp
 from oceanfs.filesystem.locks.handover import Handover
 from oceanfs.filesystem.locks.locked_files import LockedFiles
@@ -21,6 +22,7 @@ from oceanfs.locking.node import LockRequest
 from oceanfs.locking.ranges import LAST_BYTE, LockRange, Region
 from oceanfs.overlay.lock_driver import LockDriver
 from oceanfs.volume.inode import FsError
+from oceanfs.volume.layers import is_local
 from oceanfs.workspace.workspace import Workspace
 
 WHOLE_FILE = LockRange(0, LAST_BYTE, True)
@@ -60,7 +62,7 @@ class FileLocks:
         self._table, self._sqlite = self.files.table, SqliteLocks(workspace, opened.nodes, self.files)
         self._recent_writes = workspace.working.files.recent_writes
         self._replacing: set[LockedFile] = set()
-        """The shared-memory files whose database is being brought up to date. Nobody may lock them meanwhile."""
+        """The main or shared-memory files whose database is being brought up to date. Nobody may lock them yet."""
         self._replaced: WeakSet[LockedFile] = WeakSet()
         """Those for which that has just been done, and whose connection is about to begin its transaction again."""
 
@@ -144,6 +146,8 @@ class FileLocks:
             return self._put(call, file)
 
     async def _lock_everywhere(self, call: LockCall, file: LockedFile) -> None:
+        if is_local(ino := self.opened.nodes.ino(file.node)):  # Git's lock files are never locked, so this is not one.
+            self._workspace.working.files.in_progress.end_commands(run_by=ino)
         groups = frozenset((group_of(call.pid), group_of_opener(self.opened.handles[call.handle])))
         request = LockRequest(Region(file.keys, call.range), _intent(call), self._local_conflict(call, file))
         if not await self._retrying(self._catch_up.behind, file, groups) and self._is_free(request, file):
@@ -161,6 +165,8 @@ class FileLocks:
             await self._show_database(file, may_follow=may_follow)
         while not file.holdings and self._catch_up.is_underway:  # Another connection's may have begun meanwhile.
             await self._catch_up.show_in(file, {})
+        while file in self._replacing:
+            await self._driver.changed.wait()
         return await self._lock_here(call, file)
 
     async def _begin_read_of_log(self, main: LockedFile, memory: LockedFile) -> None:
@@ -170,17 +176,12 @@ class FileLocks:
             return None
         may_follow = await self._retrying(self._sqlite.may_replace_log, main) and not await self._sqlite.is_apart(main)
         if may_follow and self._sqlite.is_log_idle(memory) and memory not in self._replacing:
-            self._replacing.add(memory)
-            try:
-                with trio.CancelScope(shield=True):  # Half way, the index would describe another log.
-                    await self.opened.drop_pages(memory.node)
-                    await self._show_database(main, may_follow=True)
-                    await self._retrying(self._sqlite.outdate_index, main, memory)
-                    await self.opened.drop_pages(memory.node)
+            with self._being_replaced(memory):
+                await self.opened.drop_pages(memory.node)
+                await self._show_database(main, may_follow=True)
+                await self._retrying(self._sqlite.outdate_index, main, memory)
+                await self.opened.drop_pages(memory.node)
                 self._replaced.add(memory)
-            finally:
-                self._replacing.remove(memory)
-                self._driver.step()
         return None
 
     async def _look_for_writes(self, main: LockedFile) -> bool:
@@ -206,6 +207,8 @@ class FileLocks:
             while not is_free:
                 await self._until_ready(request)
                 writes = await self._until_arrived(request, main, frozenset())
+                if file is main and not self._is_newest(main):
+                    await self._show_before_log_opens(call, main)
                 if await self._sqlite.is_behind(main):
                     self._sqlite.keep_for_retry(main)
                     raise FsError(errno.EAGAIN)
@@ -214,6 +217,22 @@ class FileLocks:
             self._sqlite.claim(main, file, call.owner)
             self._handover.note_use(main.keys, [], [])
             self._node.members.has_granted = True
+
+    async def _show_before_log_opens(self, call: LockCall, main: LockedFile) -> None:
+        is_opening = await self._retrying(self._sqlite.opens_log_alone, main, call.range)
+        if is_opening and not await self._sqlite.is_apart(main) and list(main.holdings) == [call.owner]:
+            with self._being_replaced(main):
+                await self._show_database(main, may_follow=True)
+
+    @contextmanager
+    def _being_replaced(self, file: LockedFile) -> Iterator[None]:
+        self._replacing.add(file)
+        try:
+            with trio.CancelScope(shield=True):  # Half way, the index or the kernel would describe another log.
+                yield
+        finally:
+            self._replacing.remove(file)
+            self._driver.step()
 
     async def _show_writes(self, request: LockRequest, file: LockedFile, groups: frozenset[int]) -> bool:
         """Waits for the request's turn and for the last holder's writes, and returns whether it is still its turn."""
@@ -297,6 +316,10 @@ class FileLocks:
             holding.since = self._recent_writes.count
         if (main := self._sqlite.end_write(file, owner)) is not None:
             self._handover.note_use(main.keys, [], [])
+        if self._workspace.view.held_databases.told_once:
+            with suppress(MissingBlock):
+                if (idle := self._sqlite.left_idle(file)) is not None and (ino := self.files.ino_of(idle)) is not None:
+                    self._workspace.view.tell_again(ino)
         if not self._node.is_idle:
             self._driver.step()
 

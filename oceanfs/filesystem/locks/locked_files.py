@@ -13,6 +13,7 @@ from oceanfs.filesystem.locks.table import LockedFile, LockTable
 from oceanfs.filesystem.nodes import NodeTable
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.layers import is_local
+from oceanfs.volume.units.repository import Repository
 from oceanfs.workspace.workspace import Workspace
 
 _PATH_HASH_BYTES = 16
@@ -66,15 +67,27 @@ class LockedFiles:
 
     def _find_keys(self, file: LockedFile) -> None:
         space, ino = b"flock" if file.is_flock else b"fcntl", self.ino_of(file)
-        keys, file.is_local = [space + (ino or file.node).to_bytes(8)], ino is None or is_local(ino)
-        if ino is not None and not file.is_local and (link := self._link_of(ino, file.opened_as)) is not None:
+        link = None if ino is None else self._link_of(ino, file.opened_as)
+        keys = [space + (ino or file.node).to_bytes(8)]
+        if link is not None:
             keys.append(space + blake3(self._working.layers.shared.path_at(link)).digest(_PATH_HASH_BYTES))
+        file.is_local = ino is None or (is_local(ino) and link is None)
         self.table.set_keys(file, tuple(keys))
 
     def _link_of(self, ino: Ino, opened_as: Link | None) -> Link | None:
         """A file that became a conflict copy while it was open is still, to its program, the file of the old name."""
+        if is_local(ino):
+            return self._link_in_repository(ino)
         shared = self._working.layers.shared
         link, conflict = shared.first_link(ino), shared.conflict(ino)
         if link and opened_as and conflict and (conflict.name, conflict.copy_name) == (opened_as.name, link.name):
             return Link(link.parent, conflict.name)
         return link
+
+    def _link_in_repository(self, ino: Ino) -> Link | None:
+        """Each device has its own `.git/NAME.lock`. Unless the user has it ignored, a lock on it is for them all."""
+        layers = self._working.layers
+        if (link := layers.local.first_link(ino)) is None or not Repository.stays_local(layers, link):
+            return None
+        scope = None if is_local(link.parent) else self._working.names.scope_of(link.parent)
+        return link if scope is not None and scope.excluding(link.name, is_directory=False) is None else None

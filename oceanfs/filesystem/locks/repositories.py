@@ -22,7 +22,7 @@ def is_within(working: WorkingCopy, ino: Ino, units: Iterable[Unit]) -> bool:
     """Whether a file is in any repository among these units."""
     if tops := {unit.top for unit in units if isinstance(unit, Repository)}:
         with suppress(MissingBlock):
-            return any(link.parent in tops for link in working.layers.shared.ancestry(ino))
+            return any(link.parent in tops for link in working.layers.ancestry(ino))
     return False
 
 

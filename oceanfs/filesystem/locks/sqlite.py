@@ -104,12 +104,24 @@ class SqliteLocks:
     def is_log_idle(self, memory: LockedFile) -> bool:
         return not any(holding.ranges.conflict(_LOG_LOCKS) for holding in memory.holdings.values())
 
+    def left_idle(self, file: LockedFile) -> LockedFile | None:
+        """Returns the main file, if no transaction is running by this file's locks."""
+        if not file.is_local:
+            return None if file.holdings else file
+        return self._main_beside(file) if self.is_log_idle(file) else None
+
+    def opens_log_alone(self, main: LockedFile, wanted: LockRange) -> bool:
+        """Whether this is the lock with which a connection in `locking_mode=EXCLUSIVE` opens the log.
+
+        It keeps its shared lock if this one is refused, so it never begins anew. But it forgets all that it has read.
+        """
+        found = None if wanted == WRITE_CLAIM or self.has_log(main) else self._versions(main)
+        return found is not None and self._has_log_format(found.shown) and self.may_replace_log(main)
+
     def may_replace_log(self, main: LockedFile) -> bool:
         """Whether the newest state differs, and is one that connections with a log can go on with."""
         found = self._versions(main)
-        if found is None or found.shown == found.newest or b"" not in found.newest:
-            return False
-        return read_content(self._workspace.node_store, found.newest[b""], _WRITE_VERSION_OFFSET, 1) == _WITH_LOG
+        return found is not None and found.shown != found.newest and self._has_log_format(found.newest)
 
     def outdate_index(self, main: LockedFile, memory: LockedFile) -> None:
         log = data_of(self._working.layers.shared, self._nodes.ino(main.node)).get(WAL, Content())
@@ -174,6 +186,11 @@ class SqliteLocks:
             return False
         found = await self._workspace.fetcher.retrying(self._versions, main)
         return found is not None and not await self._are_same(found.shown, found.newest)
+
+    def _has_log_format(self, files: Files) -> bool:
+        return (
+            read_content(self._workspace.node_store, files.get(b"", Content()), _WRITE_VERSION_OFFSET, 1) == _WITH_LOG
+        )
 
     def _versions(self, main: LockedFile) -> _Versions | None:
         ino, (shown, newest) = self._working.named(self._nodes.ino(main.node)), map(Records, self._working.last_switch)
