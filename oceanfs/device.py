@@ -39,6 +39,7 @@ from oceanfs.ledger.invitations import Invitations
 from oceanfs.ledger.keyring import Keyring
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
+from oceanfs.ledger.past_keeper import PastKeeper
 from oceanfs.ledger.peer_progress import PeerProgress
 from oceanfs.overlay.child_lease import ChildLease
 from oceanfs.overlay.commit_protocol import CommitProtocol
@@ -51,6 +52,7 @@ from oceanfs.overlay.member_finder import MemberFinder
 from oceanfs.overlay.offer_protocol import OfferProtocol
 from oceanfs.overlay.peer_feed import PeerFeed
 from oceanfs.overlay.progress_protocol import ProgressProtocol
+from oceanfs.overlay.retention_protocol import RetentionProtocol
 from oceanfs.overlay.tree_driver import TreeDriver, TreeProtocol
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peer, Peers
@@ -58,6 +60,7 @@ from oceanfs.peers.port import Port
 from oceanfs.peers.presence import AddressProtocol, LinkProtocol
 from oceanfs.peers.protocol import PeerProtocol
 from oceanfs.runtime.foreground import Foreground
+from oceanfs.runtime.room import RoomRequests
 from oceanfs.runtime.signal import Signals
 from oceanfs.runtime.tasks import Task, supervise
 from oceanfs.safety.census import Census
@@ -74,9 +77,11 @@ from oceanfs.transfer.root_deltas import RootDeltas
 from oceanfs.upkeep.collector import Collector
 from oceanfs.upkeep.evictor import Evictor
 from oceanfs.upkeep.hold_host import HoldHost
+from oceanfs.upkeep.loss_watcher import LossWatcher
 from oceanfs.upkeep.low_water_mark import LowWaterMark
-from oceanfs.upkeep.reclaimer import Reclaimer
+from oceanfs.upkeep.reclaimer import Reclaimer, roots_in_progress
 from oceanfs.upkeep.scrubber import Scrubber
+from oceanfs.upkeep.shedder import Shedder
 from oceanfs.upkeep.thinner import Thinner
 from oceanfs.workspace.expired_base import ExpiredBaseRecovery
 from oceanfs.workspace.orphan_adopter import OrphanAdopter
@@ -150,21 +155,27 @@ class Device:
         self.weight_target = WeightTarget(store, peers)
 
         # The files, and keeping the disk in order.
-        workspace = None
+        workspace, room = None, RoomRequests()
         if node_store and keyring:
             workspace = Workspace(
-                identity, node_store, keyring, ledger, departures, peers, fetcher, foreground, is_lazy=member.lazy
+                identity, node_store, keyring, ledger, departures, peers, fetcher, foreground, room, is_lazy=member.lazy
             )
         self.workspace = workspace
         self.locks = DeviceLocks(own_id, ledger, peers, workspace) if workspace else None
         mark = self.low_water_mark = LowWaterMark(ledger, peers, replicator, workspace)
-        self.thinner, self.scrubber = Thinner(store, ledger, peers, mark), Scrubber(store, peers, fetcher)
+        keeper = self._past_keeper = PastKeeper(own_id, ledger, lambda: peers.time_ns(ledger.tip))
+        self.loss_watcher = LossWatcher(node_store, ledger, replicator, keeper, foreground) if node_store else None
+        self.thinner, self.scrubber = Thinner(store, ledger, peers, mark, keeper), Scrubber(store, peers, fetcher)
         self.evictor = self.hold_host = None
         if workspace and lazy_replicator and cache:
             self.evictor = Evictor(store, ledger, fetcher, elections, workspace, lazy_replicator.outline, cache, mark)
             self.hold_host = HoldHost(store, ledger, fetcher, workspace)
         self.collector: Reclaimer = self.evictor or Collector(
             own_id, store, ledger, peers, peer_progress, fetcher, elections, workspace
+        )
+        in_progress = partial(roots_in_progress, ledger, fetcher, elections, workspace)
+        self.shedder = Shedder(
+            store, ledger, peer_progress, self.collector, room, in_progress, workspace, self.loss_watcher
         )
 
         # What publishes and commits changes to the files.
@@ -249,6 +260,7 @@ class Device:
             ConfirmProtocol(self.id, peer, store, ledger, peers, replicator, queue, self.departures, self.motions),
             HeartbeatProtocol(peer, ledger, peers, self.heartbeats),
             HistoryProtocol(ledger, self.backfill),
+            RetentionProtocol(peer, ledger, self._past_keeper),
             LinkProtocol(peer, ledger, peers, self.peer_progress),
             ProgressProtocol(peer, ledger, peers, replicator, self.eligibility, self.holders, self.peer_progress, feed),
             SightingProtocol(peer, self.census.sightings),
@@ -268,11 +280,17 @@ class Device:
         tasks += [self.elections.run, self.heartbeats.run, self.weight_keeper.run, self.weight_target.run]
         tasks += [self.replicator.keep_newest, self.replicator.keep_history, self.backfill.run]
         tasks += [self.scrubber.run, self.scrubber.keep_healing]
-        tasks += [self.collector.run, self.thinner.run, self.low_water_mark.run]
+        tasks += [
+            self.collector.run,
+            self.thinner.run,
+            self.low_water_mark.run,
+            self.shedder.run,
+            self._past_keeper.run,
+        ]
         tasks += [self.archiver.run, self.archiver.reader.run, self.store.write_behind, self._keep_durable]
         tasks += self.workspace.tasks() if self.workspace else []
         tasks += [self.locks.driver.run, self.locks.driver.hand_over] if self.locks else []
-        tasks += [part.run for part in (self.proposer, self._expired_base, self.resolvers) if part]
+        tasks += [part.run for part in (self.proposer, self._expired_base, self.resolvers, self.loss_watcher) if part]
         tasks += [self.resolvers.run_hook] if self.resolvers else []
         tasks += [self.strict_calls.undo_abandoned] if self.strict_calls else []
         return tasks + ([self.hold_host.expire, self.hold_host.keep_current] if self.hold_host else [])

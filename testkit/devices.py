@@ -158,6 +158,10 @@ class Device:
     def sync(self) -> int:
         return self.client.sync(timeout_s=PATIENCE_S)
 
+    def warnings(self) -> dict[str, str]:
+        """What `status` warns of, by kind."""
+        return {each.kind: str(each) for each in self.status().cautions}
+
     def configure(self, key: str, *values: str) -> None:
         self.client.configure(key, values)
 

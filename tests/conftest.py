@@ -71,6 +71,12 @@ def small_disk(tmp_path: Path, namespaces: None) -> Iterator[Path]:
 
 
 @pytest.fixture
+def cramped(small_disk: Path, fuse: None) -> Iterator[Fleet]:
+    with closing(Fleet(small_disk)) as fleet, fleet.watched():
+        yield fleet
+
+
+@pytest.fixture
 def fleet(tmp_path: Path, fuse: None) -> Iterator[Fleet]:
     with closing(Fleet(tmp_path / "devices")) as fleet, fleet.watched():
         yield fleet

@@ -6,6 +6,20 @@ from oceanfs.api.protocol import Request
 
 
 @dataclass(frozen=True, slots=True)
+class GuardedPast:
+    """Some of the past that this device keeps for a while, since its loss may have been a mistake or an attack."""
+
+    kind: str
+    """This is `dropped_history`, `deleted_snapshot` or `mass_change`."""
+    device: str
+    version: int
+    """The version that dropped history, or else the last one before the loss."""
+    noticed: str
+    until: str
+    snapshots: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
 class Retention:
     """The retention policy, with the range and the number of the versions that are kept."""
 
@@ -13,6 +27,7 @@ class Retention:
     newest: int
     policy: str = ""
     kept: int = 0
+    guarded: tuple[GuardedPast, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +40,16 @@ class Forecast:
     last: int | None
     bytes: int | None
     """The size of what only those versions hold. A lazy device cannot tell, and gives None."""
+    is_deferred: bool = False
+    """Whether the other devices keep those versions for a week, since this device is no admin."""
+
+
+@dataclass(frozen=True, slots=True)
+class Undone:
+    """What an admin's undoing has brought back."""
+
+    history: bool
+    snapshots: tuple[str, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +79,16 @@ class SetRetention(Request[Retention]):
 
 class DropHistory(Request[Retention]):
     """Drops the whole volume's history for good, and waits until that commits. `CollectGarbage` then frees it."""
+
+
+class ConfirmLosses(Request[None]):
+    """Lets every device drop the past that it guards against what happened up to this version."""
+
+    up_to: int
+
+
+class UndoLosses(Request[Undone]):
+    """Cancels the drops of history, and brings back the snapshots, that this device guards."""
 
 
 class CollectGarbage(Request[Collected]):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from oceanfs.api.retention import GuardedPast
 from oceanfs.api.status import MemberStatus, Status
 
 MAX_NAMED = 5
@@ -75,3 +76,17 @@ def in_units(size_bytes: int) -> str:
         if size_bytes >> power:
             return f"{size_bytes / (1 << power):.1f} {unit}"
     return counted(size_bytes, "byte")
+
+
+def describe_guarded(guarded: GuardedPast) -> str:
+    until, names = guarded.until[:10], ", ".join(map(repr, guarded.snapshots))
+    if guarded.kind == "dropped_history":
+        return (
+            f"{guarded.device} dropped the history before version {guarded.version}, which is kept here until {until}."
+        )
+    if guarded.kind == "deleted_snapshot":
+        return f"{guarded.device} deleted a snapshot{names and f' ({names})'}, which is kept here until {until}."
+    return (
+        f"{guarded.device} deleted or rewrote much of the volume at once, as seen on {guarded.noticed[:10]} at "
+        f"{guarded.noticed[11:16]}. Version {guarded.version}, from before that, is kept until {until}."
+    )

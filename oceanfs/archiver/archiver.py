@@ -266,4 +266,4 @@ class Archiver:
         book, listening = self._addresses, self._port.listening
         known = {each.id: book.of(each.id) for each in self._ledger.roster.members}
         own = () if listening is None else reachable_at(listening)
-        return RecoveryNotes(known | {self.owner.archiver: own}, self._ledger.retained.own)
+        return RecoveryNotes(known | {self.owner.archiver: own}, self._ledger.retained.own, self._ledger.retained.local)

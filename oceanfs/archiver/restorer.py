@@ -152,6 +152,8 @@ class Restorer:
         notes, finder = decode(RecoveryNotes, head.notes), DamageFinder(store)
         thinnings = notes.thinnings[:MAX_THINNINGS]
         ledger.retained.adopt(tuple(replace(each, below=min(each.below, self._last)) for each in thinnings))
+        if notes.retention is not None:
+            ledger.retain(notes.retention.up_to(self._last))
         roots = list(kept_roots(ledger, 0, ledger.tip.number + 1))
         checking = self._gauge.begin("Checking the history", "versions", len(roots))
         for root in roots:

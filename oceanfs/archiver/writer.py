@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from oceanfs.archive.objects import ArchiveHead, ArchiveOwner, ObjectId, PackContents
@@ -18,7 +18,9 @@ from oceanfs.archiver.walk import ArchiveWalk
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
 from oceanfs.encoding.records import encode
+from oceanfs.encoding.shapes import ADDED
 from oceanfs.history.policy import ThinningPass
+from oceanfs.history.retained import LocalRetention
 from oceanfs.history.version import Tip, VersionRecord
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
@@ -37,6 +39,8 @@ class RecoveryNotes:
     """These let it call the members that outlive the archiver."""
     thinnings: tuple[ThinningPass, ...]
     """These keep it from taking a version that was dropped for a damaged one."""
+    retention: LocalRetention | None = field(default=None, metadata=ADDED)
+    """This does the same for versions that the archiver gave up, and carries its safeguards."""
 
 
 def kept_versions(ledger: Ledger, start: int, stop: int) -> Iterator[Signed[VersionRecord]]:
@@ -106,7 +110,7 @@ class ArchiveWriter:
             await self._account_for_offloaded()
         self.owes_compaction = not self.may_compact
         if self.may_compact:
-            kept_from = tip.version.body.kept_from
+            kept_from = self._ledger.retained.floor
             erases = is_thorough and kept_from != inventory.progress.erased_from
             await self._compact(tip, notes, erases=erases)
             if erases and self._sweeps > 0:  # before a sweep, what is offloaded still counts as live
@@ -139,7 +143,7 @@ class ArchiveWriter:
     async def _make_room(self, tip: Tip) -> bool:
         """Deletes dead packs from full targets. That breaks the archived version, so the user must have dropped it."""
         inventory, repairer, sites = self._inventory, self._repairer, self._repairer.group.sites
-        is_dropped = repairer.head is not None and repairer.head.body.version < tip.version.body.kept_from
+        is_dropped = repairer.head is not None and repairer.head.body.version < self._ledger.retained.floor
         if not (is_dropped and self.may_compact and any(site.is_full for site in sites)):
             return False
         walk = ArchiveWalk(self._store, inventory, self._reader, self._unreadable, is_thorough=True)

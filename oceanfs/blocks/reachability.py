@@ -1,6 +1,6 @@
 """Finds what roots reach by following blocks to their children, which takes no key."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import trio
 
@@ -14,8 +14,8 @@ STEP_BLOCKS = 256
 class MarkSet:
     """The blocks that some roots reach. Roots can be added at any time, and cost only what is new."""
 
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, store: Store, on_mark: Callable[[Bguid], None] | None = None) -> None:
+        self._store, self._on_mark = store, on_mark
         self.marked: set[Bguid] = set()
         self.parents: set[Bguid] = set()
         """The marked blocks that are here and have children."""
@@ -50,6 +50,8 @@ class MarkSet:
                 return False
             if (name := self._stack.pop()) not in self.marked:
                 self.marked.add(name)
+                if self._on_mark is not None:
+                    self._on_mark(name)
                 try:
                     if children := _children(self._store, name):
                         self._stack += children

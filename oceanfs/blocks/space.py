@@ -1,7 +1,8 @@
 """Keeps a reserve of disk space, so that a full disk refuses new data and nothing else.
 
 What is *available* is the disk's free space plus a reserve file, which holds the reserve against other programs
-once space is short. The reserve is spent in this order:
+once space is short. New data also leaves a margin free, so that the disk's last percent is the system's. The reserve is
+spent in this order:
 
     above all of it   new data from this device's programs
     the first 1/4     blocks from other devices
@@ -14,7 +15,7 @@ import errno
 import logging
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -26,16 +27,14 @@ log = logging.getLogger(__name__)
 
 MAX_RESERVE_BYTES = 128 << 20
 SHORT_BELOW_RESERVES = 8
+MAX_LOW_BYTES = 1 << 30
 START_BYTES = 2 << 20
 """A daemon that starts makes a few empty files, for which XFS wants free space."""
 AMPLE_BYTES, AMPLE_S = 4 << 30, 0.02
 """While this much is spare, the disk is asked for its free space only this often."""
 
 FULL = "The disk that holds this device's state is full"
-MAKE_ROOM = (
-    "free some of it, or delete files and then run `oceanfs-ctl retention --drop-history`, since deleted files stay in "
-    "history"
-)
+MAKE_ROOM = "free some of it, or delete files or snapshots; `oceanfs-ctl usage` says what takes the space"
 ADVICE = f"{FULL}; {MAKE_ROOM}."
 READ_ONLY = "The disk that holds this device's state has turned read-only, as one does after errors"
 RESCUE = "copy your latest work out of the mount, then run `oceanfs-ctl stop` and repair the disk"
@@ -61,12 +60,24 @@ def reserve_bytes_on(disk: os.statvfs_result) -> int:
     return min(disk.f_blocks * disk.f_frsize // 8 or MAX_RESERVE_BYTES, MAX_RESERVE_BYTES)
 
 
+class RoomNeeded(DiskFull):
+    """A write does not fit as things are, and has changed nothing. Room may yet be made for it."""
+
+    def __init__(self, make_room: Callable[[], Awaitable[None]]) -> None:
+        super().__init__()
+        self.make_room = make_room
+
+
 class Space:
     """Decides whether the disk has room for each kind of write."""
 
     def __init__(self, directory: Path) -> None:
         self._directory, self._reserve_file = directory, directory / "reserve"
-        self.reserve_bytes = reserve_bytes_on(os.statvfs(directory))
+        disk = os.statvfs(directory)
+        self.reserve_bytes = reserve_bytes_on(disk)
+        self._margin_bytes = disk.f_blocks * disk.f_frsize // 100 + self.reserve_bytes // 2
+        self.low_bytes = min(disk.f_blocks * disk.f_frsize // 32, MAX_LOW_BYTES)
+        """With less than this to spare, history gives way before any write has to wait."""
         self._file_bytes = allocated_bytes(self._reserve_file)
         self._collectors, self._ample_until_s = 0, 0.0
         self._refused_bytes = 0
@@ -83,8 +94,8 @@ class Space:
 
     @property
     def spare_bytes(self) -> int:
-        """The room for new data, which is negative when the reserve is in use."""
-        return self._free_bytes() + self._file_bytes - self.reserve_bytes
+        """The room for new data, which is negative when the margin or the reserve is in use."""
+        return self._free_bytes() + self._file_bytes - self.reserve_bytes - self._margin_bytes
 
     @property
     def is_full(self) -> bool:
@@ -96,7 +107,7 @@ class Space:
 
     @property
     def has_room_for_trees(self) -> bool:
-        return self.spare_bytes > -self.reserve_bytes // 2 and not self.is_read_only
+        return self.spare_bytes + self._margin_bytes > -self.reserve_bytes // 2 and not self.is_read_only
 
     def require_writable(self) -> None:
         if self.is_read_only:
@@ -104,17 +115,20 @@ class Space:
 
     def require(self, size_bytes: int) -> None:
         """Raises DiskFull unless new data fits. The size must include all accepted data that is still in memory."""
-        self.require_writable()
-        now_s = time.monotonic()
-        if now_s < self._ample_until_s and size_bytes < AMPLE_BYTES // 2:
-            return
-        if (spare_bytes := self.spare_bytes) >= AMPLE_BYTES:
-            self._ample_until_s = now_s + AMPLE_S
-        if spare_bytes < size_bytes:
+        if not self.has_room(size_bytes):
             if not self._refused_bytes:
                 log.warning("%s", ADVICE)
             self._refused_bytes = max(size_bytes, 1)
             raise DiskFull
+
+    def has_room(self, size_bytes: int) -> bool:
+        self.require_writable()
+        now_s = time.monotonic()
+        if now_s < self._ample_until_s and size_bytes < AMPLE_BYTES // 2:
+            return True
+        if (spare_bytes := self.spare_bytes) >= AMPLE_BYTES:
+            self._ample_until_s = now_s + AMPLE_S
+        return spare_bytes >= size_bytes
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -144,7 +158,7 @@ class Space:
             self._reserve_file.unlink(missing_ok=True)
             self._file_bytes = 0
         elif spare_bytes < SHORT_BELOW_RESERVES * self.reserve_bytes and not self._collectors:
-            wanted_bytes = self.reserve_bytes + min(spare_bytes - self.reserve_bytes // 16, 0)
+            wanted_bytes = self.reserve_bytes + min(spare_bytes + self._margin_bytes - self.reserve_bytes // 16, 0)
             if wanted_bytes > self._file_bytes:
                 self._file_bytes = allocate(self._reserve_file, self._file_bytes, wanted_bytes)
 

@@ -92,7 +92,18 @@ class NewPolicy:
     at_ns: int
 
 
-MotionAction = NewPolicy | RoleChange | Revocation | KeyExport | Retirement | Loan | Recall | Gift
+@dataclass(frozen=True, slots=True)
+class Ruling:
+    """An admin confirms or undoes what was done to the past, up to a version."""
+
+    TAG: ClassVar[int] = 9
+
+    up_to: int
+    restored_floor: int | None
+    """None confirms. To undo, this is the oldest version that the admin still keeps."""
+
+
+MotionAction = NewPolicy | Ruling | RoleChange | Revocation | KeyExport | Retirement | Loan | Recall | Gift
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,6 @@
 """Tentative updates, and the one order in which every device applies them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import RowChange, Store
@@ -35,6 +35,7 @@ class PendingUpdates:
         self._store, self._chain = store, chain
         self._table = Table(store, "pending", Signed[Update])
         self._voided = Table(store, "voided", bool)
+        self._replaced = Table(store, "replaced", Digest)
         self.revision = 0
         self.reload()
 
@@ -67,7 +68,25 @@ class PendingUpdates:
 
     def named(self, hex_prefix: str) -> list[Digest]:
         waiting = [id for update in self for id in {update.id, work_of(update)} if id.hex().startswith(hex_prefix)]
-        return waiting + [Digest(key) for key in self._voided.keys_named(hex_prefix)]
+        return waiting + [
+            Digest(key) for table in (self._voided, self._replaced) for key in table.keys_named(hex_prefix)
+        ]
+
+    def successor_of(self, update: Digest) -> Digest:
+        """Returns the update that now has this one's work, which is itself unless it was replaced."""
+        while update not in self._updates and (later := self._replaced.get(update)) is not None:
+            update = later
+        return update
+
+    def replace(self, successors: Mapping[Digest, Signed[Update]], along: Iterable[RowChange]) -> None:
+        """Puts other updates in place of some that no other device has seen."""
+        changed = {old: new for old, new in successors.items() if old != new.id}
+        rows = [
+            row for old, new in changed.items() for row in (self._table.delete(old), self._replaced.put(old, new.id))
+        ]
+        rows += [self._table.put(new.id, new) for new in {new.id: new for new in changed.values()}.values()]
+        self._store.write([*rows, *along])
+        self.reload()
 
     def add(self, updates: Sequence[Signed[Update]], along: Iterable[RowChange] = ()) -> None:
         self._store.write([*(self._table.put(update.id, update) for update in updates), *along])

@@ -1,27 +1,50 @@
-"""Which versions this device keeps.
+"""Which versions this device keeps: those that the policy leaves, less what it has given up, and its safeguards."""
 
-The policy is the volume's, and each device applies it for itself from time to time. What a thinning has dropped stays
-dropped, whatever the policy or the clock does later.
-"""
-
-from bisect import bisect_left
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from heapq import merge
+from itertools import groupby
 
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
-from oceanfs.history.chain import Chain, MissingVersion
-from oceanfs.history.policy import SECOND_NS, ThinningPass, with_thinning
+from oceanfs.history.chain import Chain
+from oceanfs.history.policy import ThinningPass, with_thinning
+from oceanfs.history.safeguard import DeferredDrop, Safeguard
+from oceanfs.history.spans import VersionSpan, VersionSpans
+from oceanfs.history.thinned import ThinnedVersions
+
+
+@dataclass(frozen=True, slots=True)
+class LocalRetention:
+    """How the versions that one device keeps differ from those that the policy leaves."""
+
+    floor: int
+    """History before this version has been dropped, and the drop has taken effect here."""
+    forgone: VersionSpans = field(default_factory=VersionSpans)
+    """The versions that this device gave up for lack of space, or that no other device could supply."""
+    safeguards: tuple[Safeguard, ...] = ()
+    deferred: tuple[DeferredDrop, ...] = ()
+    expired_ns: int = 0
+    """Safeguards and deferrals up to this time have run out."""
+
+    def up_to(self, last: int) -> "LocalRetention":
+        """Returns what is still true if the versions after `last` are abandoned."""
+        safeguards = tuple(each for each in self.safeguards if each.number <= last)
+        deferred = tuple(each for each in self.deferred if each.kept_from <= last)
+        return LocalRetention(
+            min(self.floor, last), self.forgone.below(last + 1), safeguards, deferred, self.expired_ns
+        )
 
 
 class RetainedVersions:
-    """Works out which versions are kept, from this device's thinning passes and the roster's."""
+    """Stores this device's thinning passes and its `LocalRetention`, and answers which versions are kept."""
 
     def __init__(self, store: Store, chain: Chain) -> None:
         self._store, self._chain = store, chain
         self._table = Table(store, "thinned", tuple[ThinningPass, ...])
         self.own = self._table.get() or ()
+        self._local_table = Table(store, "retention", LocalRetention)
+        self._local = self._local_table.get()
         self._frontier: tuple[object, int] = None, 0
 
     @property
@@ -29,9 +52,26 @@ class RetainedVersions:
         return self.own + self._chain.tip.roster.thinnings
 
     @property
+    def local(self) -> LocalRetention:
+        """Until one is stored, as on a device that has just joined, every drop that was not undone has taken effect."""
+        if self._local is not None:
+            return self._local
+        kept_from, rulings = self._chain.tip.version.body.kept_from, self._chain.tip.roster.rulings
+        return LocalRetention(rulings.floor if kept_from <= rulings.undone_up_to else kept_from)
+
+    @property
+    def floor(self) -> int:
+        return self.local.floor
+
+    @property
+    def lacks_below(self) -> int:
+        """From this version on, the device keeps all that the policy leaves."""
+        return max(self.floor, self.local.forgone.stop)
+
+    @property
     def situation(self) -> object:
         """A value that changes whenever more versions are dropped."""
-        return self._chain.tip.version.body.kept_from, self.thinnings, len(self._chain.gaps)
+        return self.local, self.thinnings, len(self._chain.gaps)
 
     def thin(self, at_ns: int, below: int) -> None:
         self.adopt(with_thinning(self.own, ThinningPass(self._chain.tip.roster.retention, at_ns, below)))
@@ -40,18 +80,38 @@ class RetainedVersions:
         self._store.write([self._table.put(b"", own)])
         self.own = own
 
+    def set_local(self, local: LocalRetention) -> bool:
+        """Returns whether that changed anything."""
+        if local == self._local:
+            return False
+        with self._store.space.collecting():
+            self._store.write([self._local_table.put(b"", local)])
+        self._local = local
+        return True
+
+    def without(self, spans: Iterable[VersionSpan]) -> LocalRetention:
+        """Returns what to store in order to give these versions up, safeguarded or not."""
+        going, local = VersionSpans().joined(spans), self.local
+        safeguards = tuple(each for each in local.safeguards if each.number not in going)
+        return replace(local, forgone=local.forgone.joined(going.spans), safeguards=safeguards)
+
     def rows_to_rewind(self, base: int) -> list[RowChange]:
-        """Limits the passes to `base`, since in a new generation the later numbers belong to other versions."""
+        """Limits all to `base`, since in a new generation the later numbers belong to other versions."""
         self.own = tuple(replace(each, below=min(each.below, base)) for each in self.own)
-        return [self._table.put(b"", self.own)]
+        floor = min(self.floor, self._chain.version(base).body.kept_from)
+        self._local = replace(self.local.up_to(base), floor=floor)
+        return [self._table.put(b"", self.own), self._local_table.put(b"", self._local)]
 
     def is_kept(self, number: int, also: ThinningPass | None = None) -> bool:
         """Whether a version is kept, supposing that the pass `also` had happened too."""
-        return number >= self._chain.tip.version.body.kept_from and self._dropper(number, also) is None
+        local = self.local
+        if number >= self._chain.tip.number or any(each.number == number for each in local.safeguards):
+            return True
+        return number >= local.floor and number not in local.forgone and self._thinned(also).keeps(number)
 
     def lasts(self, number: int, until_ns: int) -> bool:
         """Whether a version is kept, and will be until then. The newest always is."""
-        return number == self._chain.tip.number or self.is_kept(number, self.due_at(until_ns))
+        return self.is_kept(number, self.due_at(until_ns))
 
     def due_at(self, time_ns: int) -> ThinningPass:
         """Returns the pass that the policy will have made by then."""
@@ -59,54 +119,29 @@ class RetainedVersions:
 
     def numbers(self, start: int, stop: int) -> Iterator[int]:
         """Yields the kept versions in [start, stop). Those that are dropped cost little to skip."""
-        number = max(start, self._chain.tip.version.body.kept_from)
-        while number < stop:
-            if (thinning := self._dropper(number, None)) is None:
-                yield number
-                number += 1
-            else:
-                needed_ns = thinning.needed_until_ns(self._chain.time_of(number, thinning.at_ns))
-                number = self._first_lasting(needed_ns, thinning, number + 1)
+        local = self.local
+        safeguarded = sorted(each.number for each in local.safeguards if start <= each.number < stop)
+        spans = local.forgone.below(self._chain.tip.number).gaps(max(start, local.floor), stop)
+        left = (number for span in spans for number in self._thinned().numbers(span.start, span.stop))
+        return (number for number, _ in groupby(merge(safeguarded, left)))
 
     def at_or_before(self, number: int, also: ThinningPass | None = None) -> int | None:
-        chain = self._chain
-        while number >= chain.tip.version.body.kept_from:
-            if (thinning := self._dropper(number, also)) is None:
-                return number
-            made_ns, replaced_ns = (chain.time_of(each, thinning.at_ns) for each in (number, number + 1))
-            tiers = [tier for tier in thinning.policy.tiers if tier.ends_ns(thinning.at_ns) < replaced_ns]
-            if not tiers:
-                return None
-            mark_ns = max(tier.mark_after(made_ns) - tier.every_s * SECOND_NS for tier in tiers)
-            number = number - 1 if chain.gaps else min(self._first_lasting(mark_ns, thinning, 0), number - 1)
-        return None
+        local, thinned = self.local, self._thinned(also)
+        candidates = [each.number for each in local.safeguards if each.number <= number]
+        for span in reversed(list(local.forgone.below(self._chain.tip.number).gaps(local.floor, number + 1))):
+            if (found := thinned.at_or_before(span.stop - 1, span.start)) is not None:
+                return max([found, *candidates])
+        return max(candidates, default=None)
 
     @property
     def dropped_below(self) -> int:
         """One more than the last version that is dropped, or 0."""
         if self._frontier[0] != (situation := self.situation):
-            kept_from = self._chain.tip.version.body.kept_from
-            ends = ((each, each.policy.tiers[0].ends_ns(each.at_ns) + 1) for each in self.thinnings)
-            below = max([kept_from, *(self._first_lasting(end_ns, each, 0) for each, end_ns in ends)])
-            while below > kept_from and self.is_kept(below - 1):
+            below = max(self.lacks_below, self._thinned().untouched_from())
+            while below and self.is_kept(below - 1):
                 below -= 1
             self._frontier = situation, below
         return self._frontier[1]
 
-    def _dropper(self, number: int, also: ThinningPass | None) -> ThinningPass | None:
-        chain = self._chain
-        for thinning in self.thinnings if also is None else (*self.thinnings, also):
-            if number < min(thinning.below, chain.tip.number):
-                with suppress(MissingVersion):
-                    made_ns, replaced_ns = (chain.time_of(each, thinning.at_ns) for each in (number, number + 1))
-                    if replaced_ns < thinning.needed_until_ns(made_ns):
-                        return thinning
-        return None
-
-    def _first_lasting(self, until_ns: int, thinning: ThinningPass, start: int) -> int:
-        """Returns the first version from `start` on that lasted to `until_ns`, or that the pass does not cover."""
-        chain = self._chain
-        with suppress(MissingVersion):
-            replacers = range(start + 1, min(thinning.below, chain.tip.number) + 1)
-            return start + bisect_left(replacers, until_ns, key=lambda each: chain.time_of(each, thinning.at_ns))
-        return start
+    def _thinned(self, also: ThinningPass | None = None) -> ThinnedVersions:
+        return ThinnedVersions(self._chain, self.thinnings if also is None else (*self.thinnings, also))

@@ -10,9 +10,10 @@ from typing import Annotated, NewType
 from blake3 import blake3
 
 from oceanfs.encoding.records import encode
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.shapes import ADDED, Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.policy import RetentionPolicy, ThinningPass
+from oceanfs.history.safeguard import Rulings
 from oceanfs.history.units import NO_UNITS, TOTAL_UNITS, WeightUnits, union
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Digest
@@ -117,6 +118,7 @@ class Roster:
     retention: RetentionPolicy = field(default_factory=RetentionPolicy)
     thinnings: tuple[ThinningPass, ...] = ()
     """The passes made when the retention policy changed. A newcomer learns from them which versions are gone."""
+    rulings: Rulings = field(default=Rulings(), metadata=ADDED)
 
     @cached_property
     def id(self) -> Digest:

@@ -1,7 +1,7 @@
 """What has committed, what is tentative and who holds the currency, moved forward together."""
 
 import enum
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from oceanfs.blocks.store import RowChange, Store
@@ -10,7 +10,7 @@ from oceanfs.encoding.records import encode
 from oceanfs.history.chain import Chain, MissingVersion, number_key
 from oceanfs.history.orphan import OrphanTable
 from oceanfs.history.pending import PendingUpdates
-from oceanfs.history.retained import RetainedVersions
+from oceanfs.history.retained import LocalRetention, RetainedVersions
 from oceanfs.history.roster import Roster
 from oceanfs.history.transfer import Transfer
 from oceanfs.history.units import union
@@ -18,6 +18,7 @@ from oceanfs.history.update import Update
 from oceanfs.history.version import Tip, VersionRecord
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed
+from oceanfs.ledger.unsent import UnsentUpdates
 from oceanfs.net.messages import Forked
 from oceanfs.runtime.signal import Signal
 from oceanfs.voting.catch_up import HistoryReply, HistoryRequest, PinnedVersion, SkippingCommit
@@ -63,6 +64,7 @@ class Ledger:
         """These are called just before each commit, with the updates that it applies. It writes their rows too."""
         self.changed = Signal()
         """Fires when the history changes, or anything that waits to enter it: an update, a motion or an admission."""
+        self.unsent = UnsentUpdates(store, self.pending, self.changed)
         self._halts = Table(store, "fork", _Halt)
         self._halt = self._halts.get()
         self.rewind_listeners: list[Callable[[], object]] = []
@@ -100,6 +102,14 @@ class Ledger:
     def supersede_updates(self, updates: Sequence[Signed[Update]], along: Iterable[RowChange]) -> None:
         self.pending.supersede(updates, along)
         self.changed.fire()
+
+    def replace_updates(self, successors: Mapping[Digest, Signed[Update]], along: Iterable[RowChange]) -> None:
+        self.pending.replace(successors, along)
+        self.changed.fire()
+
+    def retain(self, local: LocalRetention) -> None:
+        if self.retained.set_local(local):
+            self.changed.fire()
 
     def thin(self, at_ns: int, below: int) -> None:
         self.retained.thin(at_ns, below)
@@ -205,7 +215,7 @@ class Ledger:
         return True
 
     def status_of(self, update: Digest) -> UpdateState | None:
-        if update in self.pending:
+        if (update := self.pending.successor_of(update)) in self.pending:
             return UpdateState.TENTATIVE
         if (number := self.chain.number_applying(update)) is not None:
             stamps = self.chain.version(number).body.applied

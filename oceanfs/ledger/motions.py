@@ -12,7 +12,7 @@ from oceanfs.history.motion import KeyExport, Loan, Motion, MotionAction, Retire
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed, sign
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.voting.amendments import carried, effect_of, is_moved_in, may_propose
+from oceanfs.voting.amendments import carried, effect_of, is_moved_in, may_propose, require_admin
 
 MAX_PER_MOVER = 64
 
@@ -47,6 +47,9 @@ class Motions:
 
     def is_retiring(self, device: DeviceId) -> bool:
         return any(isinstance(each.body.action, Retirement) and each.body.mover == device for each in self.waiting())
+
+    def require_admin(self) -> None:
+        require_admin(self._ledger.roster, self._identity.id)
 
     def check(self, action: MotionAction) -> Motion:
         """Returns the motion, unsigned, or raises NotAllowed if this device could not make it."""

@@ -8,6 +8,7 @@ import os
 import stat
 import struct
 import time
+from functools import partial
 
 from pyfuse3 import EntryAttributes, FileInfo
 
@@ -16,7 +17,7 @@ from oceanfs.filesystem.nodes import PastNode
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.operations import Operations
 from oceanfs.mount.raw_requests import Opcode, RawRequest
-from oceanfs.mount.replies import handler
+from oceanfs.mount.replies import Postponed, handler
 from oceanfs.volume.extents import data_bytes, next_data, next_hole
 from oceanfs.volume.inode import MAX_FILE_BYTES, Content, FsError, Ino, Owner
 from oceanfs.workspace.workspace import Workspace
@@ -129,8 +130,12 @@ class ExtendedOperations(Operations):
         content, filled_bytes = self._working.stat(ino).content, 0
         if start < content.size_bytes:
             filled_bytes = data_bytes(self._workspace.node_store, self._working.files.flushed_content(ino), start, stop)
-        # `require_room` would report the disk as full until there was room for this much.
-        if stop - start - filled_bytes > max(self._workspace.node_store.store.space.spare_bytes, 0):
+        if (size_bytes := stop - start - filled_bytes) > max(self._workspace.node_store.store.space.spare_bytes, 0):
+            raise Postponed(partial(self._make_room_for_holes, size_bytes))
+
+    async def _make_room_for_holes(self, size_bytes: int) -> None:
+        """`make_room` would report the disk as full until there was room for this much."""
+        if not await self._workspace.ask_for_room(size_bytes):
             raise FsError(errno.ENOSPC)
 
     def _content(self, node: int) -> Content:

@@ -120,19 +120,21 @@ class Operations(ReadOperations):
 
     @handler
     def write(self, fh: int, offset: int, data: bytes) -> int:
-        self._workspace.require_room(len(data))
         handle = self._files[fh]
         if fh in self._appenders:
             if self.raw.transfer.fh != fh:
                 raise OSError("The extension could not read a write's flags.")
             appends = bool(self.raw.transfer.open_flags & os.O_APPEND)  # A mapping's pages come with no flags.
-            writing = partial(self.fetcher.retrying, self._write_as_appender, handle, offset, data, appends)
+            writing = partial(self._write_as_appender, handle, offset, data, appends)
             raise Postponed(writing, is_final=True)  # By the time of a retry, the flags would be another request's.
+        self._workspace.require_room(len(data))
         self.programs.about_to_write(handle, ino := self._nodes.ino(handle.node))
         self._working.write(ino, offset, data, time.time_ns())
         return len(data)
 
+    @handler
     def _write_as_appender(self, handle: FileHandle, offset: int, data: bytes, appends: bool) -> int:
+        self._workspace.require_room(len(data))
         self._drop_privileges(handle.node, handle.opener_uid)
         if not appends:
             self._let_overwrite(handle)

@@ -11,6 +11,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 import pyfuse3
 
 from oceanfs.blocks.names import MissingBlock
+from oceanfs.blocks.space import RoomNeeded
 from oceanfs.filesystem.latency import LATENCIES
 from oceanfs.runtime.foreground import Foreground
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
@@ -53,6 +54,8 @@ def handler(operation: Callable[Concatenate[H, P], T]) -> Callable[Concatenate[H
                     return operation(self, *args, **kwargs)
                 except MissingBlock as missing:
                     await self.fetcher.fetch_missing(missing)
+                except RoomNeeded as needed:
+                    await needed.make_room()
                 except Postponed as postponed:
                     result: T = await postponed.wait()
                     if postponed.is_final:

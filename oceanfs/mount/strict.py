@@ -148,6 +148,7 @@ class StrictOperations(ExtendedOperations):
             self._written.add(info.fh)
             return info, entry
         with _as_request("create"), self.programs.creating(self._link(parent, name), ctx.pid):
+            await self._workspace.make_room(0)
             try:
                 inode = self._new_inode(stat.S_IFREG | stat.S_IMODE(mode), ctx)
                 ino = await self._create(parent, name, inode, ctx.umask)
@@ -159,6 +160,7 @@ class StrictOperations(ExtendedOperations):
 
     async def mknod(self, parent: int, name: bytes, mode: int, rdev: int, ctx: RequestContext) -> EntryAttributes:
         with _as_request("mknod"):
+            await self._workspace.make_room(0)
             inode = self._new_inode(mode, ctx)._replace(rdev=rdev)
             return await self._made(self._create(parent, name, inode, ctx.umask))
 
@@ -166,10 +168,12 @@ class StrictOperations(ExtendedOperations):
         if parent in self._nodes.virtual:
             return await self._committed(super().mkdir(parent, name, mode, ctx))
         with _as_request("mkdir"):
+            await self._workspace.make_room(0)
             return await self._made(self._create(parent, name, self._new_inode(mode, ctx), ctx.umask))
 
     async def symlink(self, parent: int, name: bytes, target: bytes, ctx: RequestContext) -> EntryAttributes:
         with _as_request("symlink"), self.programs.creating(self._link(parent, name), ctx.pid):
+            await self._workspace.make_room(0)
             return await self._made(self._create(parent, name, self._new_symlink(target, ctx)))
 
     async def link(self, node: int, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:

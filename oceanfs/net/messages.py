@@ -15,6 +15,7 @@ from oceanfs.history.motion import Motion
 from oceanfs.history.orphan import OrphanedWork
 from oceanfs.history.renewal import Renewal
 from oceanfs.history.roster import Aguid
+from oceanfs.history.safeguard import Safeguard
 from oceanfs.history.transfer import Transfer
 from oceanfs.history.update import Update
 from oceanfs.history.version import VersionRecord, Vguid
@@ -141,6 +142,14 @@ class ProgressReport:
 
     A change in it alone is worth a message only when the sender has just caught up on older versions.
     """
+
+
+@dataclass(frozen=True, slots=True)
+class KeptHistory:
+    """Says how the versions that the sender keeps differ from those that the policy leaves."""
+
+    lacks_below: int
+    safeguards: tuple[Safeguard, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -438,7 +447,7 @@ Message = (
     | BranchPart | Forked | Equivocation | OrphanedWork | Attach | Placed | Refused | Detach | Frozen | BlockPush
     | NewHeartbeat | WantHeartbeats | Invalidation | SkippingCommit | PinnedVersion | HistoryRequest | HistoryReply
     | HoldRequest | HoldReply | PutObject | GetObject | ListObjects | DeleteObject | ObjectReply | RoutedEnvelope
-    | UpdatesTaken | RoutedLock
+    | UpdatesTaken | RoutedLock | KeptHistory
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
@@ -449,7 +458,7 @@ _BY_TAG: dict[int, type[Message]] = {
     30: Equivocation, 31: Attach, 32: Placed, 33: Refused, 34: Detach, 35: Frozen, 36: BlockPush, 37: NewHeartbeat,
     38: WantHeartbeats, 39: Invalidation, 40: SkippingCommit, 41: PinnedVersion, 42: HistoryRequest, 43: HistoryReply,
     44: OrphanedWork, 45: HoldRequest, 46: HoldReply, 47: PutObject, 48: GetObject, 49: ListObjects, 50: DeleteObject,
-    51: ObjectReply, 52: RoutedEnvelope, 53: UpdatesTaken, 54: RoutedLock,
+    51: ObjectReply, 52: RoutedEnvelope, 53: UpdatesTaken, 54: RoutedLock, 55: KeptHistory,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 _OPENINGS = Challenge, Proof, Refusal

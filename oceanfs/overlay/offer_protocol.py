@@ -68,6 +68,7 @@ class OfferProtocol(PeerProtocol):
 
     def news(self) -> list[Message]:
         peer, roster, news = self._peer, self._ledger.roster, list[Message]()
+        self._ledger.unsent.release()
         if peer.tip != self._ledger.tip.number:
             return news
         audience = self._peers.audience_of(peer)

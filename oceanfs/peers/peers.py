@@ -53,6 +53,8 @@ class Peer:
         """The peer has sent every commit up to this version, and all that it knew of the election after it."""
         self.held: int | None = None
         """The newest version of which the peer has every block."""
+        self.lacks_below = 0
+        """The peer has given up versions before this one that the policy keeps."""
         self.asked_to_confirm = self.confirmed = 0
         self.is_owed_updates = False
         """Whether updates may be waiting for room in the peer's window."""

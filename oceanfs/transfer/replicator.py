@@ -4,9 +4,12 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import Protocol
 
+import trio
+
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
+from oceanfs.history.spans import VersionSpan
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import NewUpdate
 from oceanfs.peers.peers import Peer, Peers
@@ -15,6 +18,8 @@ from oceanfs.transfer.fetcher import Fetcher, RootLost, Unavailable
 from oceanfs.voting.version_run import Candidate
 
 BATCH_VERSIONS = 64
+ABSENT_PATIENCE_S = 10
+"""How long a version that the members in reach have given up is waited for, in case an absent one connects."""
 
 
 class UnheldCandidates(Protocol):
@@ -48,6 +53,7 @@ class Replicator:
         """Every kept version below this number is whole."""
         self.held: int | None = None
         """The newest version that is whole."""
+        self._lacking_since_s: float | None = None
         ledger.rewind_listeners.append(self._note_rewind)
 
     def _note_rewind(self) -> None:
@@ -94,13 +100,47 @@ class Replicator:
             self._give_up_on_expired(end)
             numbers = list(islice(self._ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS))
             stop = numbers[-1] + 1 if len(numbers) == BATCH_VERSIONS else end
-            roots = self._ledger.chain.roots_of(numbers)
-            if await self._try_to_fetch(roots, if_lost=True) and rewinds == self._ledger.rewinds:
+            if await self._fetch_kept(numbers, stop) and rewinds == self._ledger.rewinds:
                 self.whole_versions = stop
                 self.changed.fire()
                 if stop - self._saved >= BATCH_VERSIONS:
                     self._store.write([self._table.put(b"", stop)])
                     self._saved = stop
+
+    async def _fetch_kept(self, numbers: list[int], stop: int) -> bool:
+        """Returns whether to go on. What nobody has is damage, unless a peer says that it has given that up."""
+        ledger, asked, rewinds = self._ledger, list(self._peers.all()), self._ledger.rewinds
+        roots = dict(zip(numbers, ledger.chain.roots_of(numbers), strict=True))
+        if await self._is_fetched(roots.values()):
+            self._lacking_since_s = None
+            return True
+        below = max((peer.lacks_below for peer in self._peers.all()), default=0)
+        if not (doubtful := [each for each in numbers if each < below and not self._store.is_whole(roots[each])]):
+            return await self._try_to_fetch(roots.values(), if_lost=True)
+        lacking = [n for n in doubtful if not (self._store.has(roots[n]) and await self._is_fetched([roots[n]]))]
+        if self._have_all_answered(asked) and rewinds == ledger.rewinds:
+            stops = dict(zip(numbers, [*numbers[1:], stop], strict=True))
+            ledger.retain(ledger.retained.without(VersionSpan(each, stops[each]) for each in lacking))
+        else:
+            await self._fetcher.wait_to_retry()
+        return False
+
+    async def _is_fetched(self, roots: Iterable[Bguid]) -> bool:
+        try:
+            await self._fetcher.make_whole(roots, may_give_up=False)
+        except Unavailable:
+            return False
+        return True
+
+    def _have_all_answered(self, asked: list[Peer]) -> bool:
+        """Whether a failed fetch shows that nobody can supply those versions."""
+        peers, now_s = self._peers, trio.current_time()
+        if set(asked) != set(peers.all()) or not self._store.space.has_room_for_others:
+            self._lacking_since_s = None
+            return False
+        self._lacking_since_s = now_s if self._lacking_since_s is None else self._lacking_since_s
+        are_all_here = len(peers.by_id) + 1 == len(self._ledger.roster.members)
+        return are_all_here or now_s - self._lacking_since_s > ABSENT_PATIENCE_S
 
     def _give_up_on_expired(self, end: int) -> None:
         """Drops versions that expired during a long absence. Others have collected them, which is no damage."""

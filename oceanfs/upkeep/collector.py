@@ -2,8 +2,9 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
 
@@ -16,6 +17,7 @@ from oceanfs.blocks.store import Store
 from oceanfs.blocks.sweep import KEPT_IF_LIVE, ErasingSweep, Sweep
 from oceanfs.blocks.table import Table
 from oceanfs.consensus.elections import Elections
+from oceanfs.encoding.shapes import ADDED
 from oceanfs.errors import OceanError
 from oceanfs.history.policy import SECOND_NS
 from oceanfs.keys.identity import DeviceId
@@ -44,6 +46,8 @@ class _Collected:
     """Every version from this one on was spared, dropped or not."""
     count: int
     """How many of the versions before `below` had been dropped."""
+    erased_below: int | None = field(default=None, metadata=ADDED)
+    """The last drop of history whose traces were erased."""
 
 
 class Collector:
@@ -81,6 +85,15 @@ class Collector:
         self._collected = _Collected(0, 0)
         self._peer_progress.forget_passed()
         self._store.write(self._table.clear())
+
+    def spared_versions(self) -> Iterator[int]:
+        return self._spared(self._reach(force=False), self._ledger.tip.number + 1)
+
+    def _spared(self, below: int, stop: int) -> Iterator[int]:
+        """What this device has given up for lack of space waits for no writer."""
+        retained = self._ledger.retained
+        later = (range(each.start, each.stop) for each in retained.local.forgone.gaps(below, stop))
+        return chain(retained.numbers(0, below), *later)
 
     def holding_back(self) -> list[str]:
         return [self._ledger.roster.name_of(writer) for writer in self._laggards()]
@@ -141,8 +154,10 @@ class Collector:
                     with trio.move_on_after(VIEW_WAIT_S):  # what is still shown cannot go
                         await self._workspace.view.catch_up()
                 below = self._reach(force=force)
-                collected = _Collected(below, await self._dropped_before(below))
-                ends_a_drop = self._collected.below < self._ledger.tip.version.body.kept_from <= below
+                floor, erased_below = self._ledger.retained.floor, self._collected.erased_below
+                ends_a_drop = (self._collected.below if erased_below is None else erased_below) < floor <= below
+                erased_below = floor if floor <= below else erased_below
+                collected = _Collected(below, await self._dropped_before(below), erased_below)
                 sweep = ErasingSweep if ends_a_drop else Sweep
                 self._unfinished = sweep(self._store, marked := await self._mark(below, force=force))
                 self._survey = partial(self._packs_to_empty, marked, pack_of(self._store.packs.end))
@@ -177,6 +192,10 @@ class Collector:
         doomed = {number: size for number, size in sizes.items() if live_bytes[number] < KEPT_IF_LIVE * size}
         return RemainingWork.of(doomed, lambda numbers: set(numbers) - catalog.pack_ends().keys())
 
+    def _is_spared(self, below: int, number: int) -> bool:
+        retained = self._ledger.retained
+        return (number >= below and number not in retained.local.forgone) or retained.is_kept(number)
+
     async def _mark(self, below: int, *, force: bool) -> set[Bguid]:
         """Returns every block that is needed. The last step does not yield, so the result is true of this moment."""
         ledger, marking = self._ledger, MarkSet(self._store)
@@ -184,10 +203,9 @@ class Collector:
         later, rewinds = ledger.tip.number + 1, ledger.rewinds
         with ExitStack() as stack:
             published = [] if self._workspace is None else stack.enter_context(self._workspace.timeline.recording())
-            await marking.add(ledger.chain.roots_of(chain(ledger.retained.numbers(0, below), range(below, later))))
+            await marking.add(ledger.chain.roots_of(self._spared(below, later)))
             if self._workspace is not None:
-                timeline = self._workspace.timeline
-                await marking.add(timeline.own_roots(lambda each: each >= below or ledger.retained.is_kept(each)))
+                await marking.add(self._workspace.timeline.own_roots(partial(self._is_spared, below)))
             await self.paused.until_free()
             roots = [*roots_in_progress(self._ledger, self._fetcher, self._elections, self._workspace), *published]
         if rewinds != ledger.rewinds:

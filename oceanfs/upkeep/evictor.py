@@ -79,6 +79,9 @@ class Evictor:
         self._fixed_bytes, self._fixed_by = 0, self._what_fixes()
         self._was_filling, self._recount_at_s = False, 0.0
 
+    def spared_versions(self) -> list[int]:
+        return []
+
     def holding_back(self) -> list[str]:
         return []
 

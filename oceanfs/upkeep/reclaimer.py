@@ -1,5 +1,6 @@
 """Defines what the two ways of giving back disk space have in common."""
 
+from collections.abc import Iterable
 from typing import Protocol
 
 from oceanfs.blocks.names import Bguid
@@ -23,6 +24,9 @@ class Reclaimer(Protocol):
 
     async def collect(self, *, force: bool) -> int:
         """Reclaims space now, and returns about how many bytes that freed."""
+
+    def spared_versions(self) -> Iterable[int]:
+        """Returns the versions whose blocks a collection would leave, if it began now."""
 
     def holding_back(self) -> list[str]:
         """Returns the names of the writers that may still need dropped history."""

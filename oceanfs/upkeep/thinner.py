@@ -7,6 +7,7 @@ import trio
 from oceanfs.blocks.store import Store
 from oceanfs.history.policy import DAY_S, SECOND_NS, ThinningPass
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.past_keeper import PastKeeper
 from oceanfs.peers.peers import Peers
 from oceanfs.upkeep.low_water_mark import LowWaterMark
 
@@ -18,9 +19,9 @@ MAX_STEP_NS = DAY_S * SECOND_NS
 class Thinner:
     """Drops from the kept versions those that the retention policy no longer covers."""
 
-    def __init__(self, store: Store, ledger: Ledger, peers: Peers, mark: LowWaterMark) -> None:
+    def __init__(self, store: Store, ledger: Ledger, peers: Peers, mark: LowWaterMark, keeper: PastKeeper) -> None:
         self._store, self._ledger, self._peers, self._mark = store, ledger, peers, mark
-        self._retained = ledger.retained
+        self._retained, self._keeper = ledger.retained, keeper
 
     async def run(self) -> None:
         """Thins at each tick by what the tick before saw. So a version is safe for a tick, however old its time."""
@@ -50,6 +51,7 @@ class Thinner:
 
     async def _thin(self, at_ns: int, below: int, *, regardless: bool = False) -> None:
         """Records a thinning, unless it would drop nothing."""
+        self._keeper.expire(at_ns)
         thinning = ThinningPass(self._ledger.roster.retention, at_ns, below)
         if regardless or await self.dropped_by(thinning, limit=1):
             with self._store.space.collecting():

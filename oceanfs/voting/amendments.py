@@ -9,7 +9,18 @@ from typing import TypeVar
 
 from oceanfs.errors import NotAllowed
 from oceanfs.history.invitation import AUTOMATIC_VOTERS
-from oceanfs.history.motion import Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation, RoleChange
+from oceanfs.history.motion import (
+    Gift,
+    KeyExport,
+    Loan,
+    Motion,
+    NewPolicy,
+    Recall,
+    Retirement,
+    Revocation,
+    RoleChange,
+    Ruling,
+)
 from oceanfs.history.policy import ThinningPass, with_thinning
 from oceanfs.history.roster import MAX_MEMBERS, UNWRAPPED, Departure, Member, RecoveryKey, Role, Roster
 from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, WeightUnits
@@ -98,12 +109,17 @@ def carried(motions: Sequence[Signed[Motion]], tip: Tip, roster: Roster) -> Rost
     return effect_of(motions[0].body, tip, roster)
 
 
+def require_admin(roster: Roster, device: DeviceId) -> None:
+    if not roster.is_admin(device):
+        admins = ", ".join(member.name for member in roster.members if member.role is Role.ADMIN)
+        raise NotAllowed(f"Only an admin can do that; run it on {admins}.")
+
+
 def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
     """Returns the roster after one motion, or raises NotAllowed."""
     mover, action = motion.mover, motion.action
-    if isinstance(action, RoleChange | Revocation | KeyExport | NewPolicy) and not roster.is_admin(mover):
-        admins = ", ".join(member.name for member in roster.members if member.role is Role.ADMIN)
-        raise NotAllowed(f"Only an admin can do that; run it on {admins}.")
+    if isinstance(action, RoleChange | Revocation | KeyExport | NewPolicy | Ruling):
+        require_admin(roster, mover)
     if isinstance(action, Loan | Recall) and action.epoch != tip.version.body.currency_epoch:
         raise NotAllowed("The weights have changed since; try again.")
     match action:
@@ -117,6 +133,8 @@ def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
             thinnings = with_thinning(roster.thinnings, ThinningPass(roster.retention, at_ns, tip.number))
             thinnings = with_thinning(thinnings, ThinningPass(policy, at_ns, tip.number))
             return replace(roster, retention=policy, thinnings=thinnings)
+        case Ruling():
+            return _ruled(roster, action, tip.number)
         case Retirement():
             return _without(roster, mover, tip.number + 1)
         case Loan():
@@ -154,6 +172,19 @@ def _member(roster: Roster, device: DeviceId) -> Member:
 def _check_may_vote(member: Member) -> None:
     if member.lazy:
         raise NotAllowed(f"{member.name} is lazy, and only a device that keeps everything can do that; choose another.")
+
+
+def _ruled(roster: Roster, action: Ruling, newest: int) -> Roster:
+    old, floor = roster.rulings, action.restored_floor
+    if not (floor or 0) <= action.up_to <= newest:
+        raise NotAllowed("A ruling names a version that does not exist yet.")
+    if floor is None:
+        new = replace(old, confirmed_up_to=max(old.confirmed_up_to, action.up_to))
+    else:
+        new = replace(old, undone_up_to=max(old.undone_up_to, action.up_to), floor=max(old.floor, floor))
+    if new == old:
+        raise AlreadySo("An admin has decided that already; see `oceanfs-ctl status`.")
+    return replace(roster, rulings=new)
 
 
 def _appointed(roster: Roster, action: RoleChange) -> Roster:

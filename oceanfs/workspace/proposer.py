@@ -77,6 +77,7 @@ class Proposer:
         while is_due() and await self._fetcher.retrying(self._stack.advance, _MAX_UPDATES):
             await trio.lowlevel.checkpoint()
         if is_due() and (candidate := self._candidate()) is not None:
+            self._ledger.unsent.release()
             self._elections.offer(candidate)
             # While the voters fetch and vote, the merges of the next run can be made.
             while self._ledger.tip is tip and await self._fetcher.retrying(self._stack.advance, 2 * _MAX_UPDATES):
@@ -86,6 +87,8 @@ class Proposer:
         ledger = self._ledger
         may_propose = self._workspace.may_write and not (ledger.is_halted or ledger.chain.gaps)
         if self._elections.candidates or not may_propose:
+            return False
+        if ledger.unsent and not self._peers.has_quorum():  # A candidate would keep their states on the disk.
             return False
         has_updates = len(ledger.pending.ready) > len(self._stack.waiting)
         work = has_updates or self._admissions.waiting() or self._eligibility.renewals or ledger.holdings.transfers

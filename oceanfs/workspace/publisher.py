@@ -11,6 +11,7 @@ from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
+from oceanfs.history.squash import squashed
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
 from oceanfs.history.version import Tip
@@ -134,9 +135,27 @@ class Publisher:
         if guard is None:
             state = _Authorship(state.seen.including(self._identity.id, update.body.counter), update.id)
             rows += self._table.put(b"", state), self._timeline.row_for(update)
-        self._ledger.add_updates([update], rows)
+        unsent, is_plain = self._ledger.unsent, guard is None and repeats is None and not drops_history
+        if not is_plain or self._peers.all() or self._peers.has_quorum():
+            unsent.release()
+            self._ledger.add_updates([update], rows)
+        else:
+            self._ledger.add_updates([update], rows if unsent else [*rows, unsent.row_to_begin_at(update.id)])
+            unsent.reload()
         self._state, self.last_update = state, update.id
         return update.id
+
+    def squash_unsent(self, count: int) -> None:
+        """Gives up the states after the first `count` unsent updates, and keeps their work."""
+        ledger, updates = self._ledger, self._ledger.unsent.updates()
+        successors = squashed(self._identity, updates, count)
+        first, last = successors[updates[0].id], successors[updates[-1].id]
+        state = _Authorship(Vector({**self._state.seen.counters, self._identity.id: last.body.counter}), last.id)
+        rows = [*map(self._timeline.row_to_forget, updates), self._table.put(b"", state)]
+        rows += map(self._timeline.row_for, {each.id: each for each in successors.values()}.values())
+        ledger.replace_updates(successors, [*rows, ledger.unsent.row_to_begin_at(first.id)])
+        ledger.unsent.reload()
+        self._state, self.last_update = state, last.id
 
     def _update(self, before: Tree, after: Tree, follows: Digest | None = None) -> Update:
         tip, seen, previous = self._ledger.tip, self._state.seen, follows or self._state.previous

@@ -48,6 +48,9 @@ class Timeline:
             self._recorded.append(made.after.name)
         return self._own_states.put(_newest_first(made.time_ns), _OwnState(update.id, made.time_ns, made.after))
 
+    def row_to_forget(self, update: Signed[Update]) -> RowChange:
+        return self._own_states.delete(_newest_first(update.body.time_ns))
+
     def version(self, number: int) -> PastState:
         if number > self._chain.tip.number:
             raise BadWhen(f"There is no version {number} yet; the newest is {self._chain.tip.number}.")

@@ -8,6 +8,7 @@ from contextlib import suppress
 from functools import partial
 
 from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
+from oceanfs.blocks.space import RoomNeeded
 from oceanfs.blocks.store import RowChange
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
@@ -25,6 +26,7 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.merge.set_aside import list_set_aside
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.foreground import Foreground
+from oceanfs.runtime.room import RoomRequests
 from oceanfs.runtime.signal import Signal
 from oceanfs.runtime.tasks import Task
 from oceanfs.transfer.fetcher import Fetcher
@@ -65,6 +67,7 @@ class Workspace:
         peers: Peers,
         fetcher: Fetcher,
         foreground: Foreground,
+        room_requests: RoomRequests,
         *,
         is_lazy: bool,
     ) -> None:
@@ -72,7 +75,7 @@ class Workspace:
         self.node_store, self.keyring, self.fetcher, self.foreground = node_store, keyring, fetcher, foreground
         changed = self.changed = Signal()
         """Fires when the working copy has something to publish, or changes in any other way than by a write."""
-        self._departures = departures
+        self._departures, self._room_requests = departures, room_requests
         self.device_name = ledger.roster.name_of(identity.id)
         self._applier = Applier(ledger, node_store, fetcher.lost)
         self._stack = TentativeStack(ledger, self._applier)
@@ -162,10 +165,26 @@ class Workspace:
         return [*map(name_in, refs), *self._audit.roots()]
 
     def require_room(self, size_bytes: int = 0) -> None:
-        """Raises ENOSPC unless this much more, with all that was accepted before, is sure to fit the disk."""
+        """Raises RoomNeeded unless this much more, with all that was accepted before, is sure to fit the disk."""
         self.require_writable()
-        waiting_bytes = self.working.files.buffered_bytes + _KEY_BYTES * len(self.working.layers.shared.draft.edited)
-        self.node_store.store.space.require(size_bytes + waiting_bytes)
+        if not self.node_store.store.space.has_room(self._with_waiting(size_bytes)):
+            raise RoomNeeded(partial(self.make_room, size_bytes))
+
+    async def ask_for_room(self, size_bytes: int) -> bool:
+        """Waits while history gives way, and returns whether this much more now fits."""
+        return await self._room_requests.ask(partial(self._with_waiting, size_bytes))
+
+    async def make_room(self, size_bytes: int) -> None:
+        """Waits until this much more fits. If it cannot, this raises ENOSPC, and `status` says so."""
+        space = self.node_store.store.space
+        while not space.has_room(self._with_waiting(size_bytes)):
+            if not await self.ask_for_room(size_bytes):
+                space.require(self._with_waiting(size_bytes))
+
+    def _with_waiting(self, size_bytes: int) -> int:
+        return (
+            size_bytes + self.working.files.buffered_bytes + _KEY_BYTES * len(self.working.layers.shared.draft.edited)
+        )
 
     def merge_mismatches(self) -> list[MergeMismatch]:
         """Returns what the audit has found. A finding lasts until its snapshot is deleted."""

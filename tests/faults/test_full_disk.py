@@ -4,8 +4,7 @@ import errno
 import os
 import random
 import shutil
-from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -13,12 +12,6 @@ import pytest
 from testkit.devices import Device, Fleet, fails_with, settle, wait_for
 
 MIB = 1 << 20
-
-
-@pytest.fixture
-def cramped(small_disk: Path, fuse: None) -> Iterator[Fleet]:
-    with closing(Fleet(small_disk)) as fleet, fleet.watched():
-        yield fleet
 
 
 def write_until_full(path: Path, piece_bytes: int) -> bytes:
@@ -44,14 +37,15 @@ def is_full(device: Device) -> bool:
 
 
 @pytest.mark.parametrize("piece_bytes", [8192, MIB])
-def test_nothing_acknowledged_is_lost_and_dropping_history_makes_room(cramped: Fleet, piece_bytes: int) -> None:
+def test_nothing_acknowledged_is_lost_and_deleting_makes_room(cramped: Fleet, piece_bytes: int) -> None:
     (ann,) = cramped.mounted("ann")
     (ann.root / "kept").write_bytes(kept := os.urandom(MIB))
     ann.client.create_snapshot("named")
     accepted = write_until_full(ann.root / "big", piece_bytes)
     assert len(accepted) > 12 * MIB
-    assert "retention --drop-history" in ann.ctl("status").stdout
-    assert "retention --drop-history" in (ann.state / "daemon.log").read_text()
+    assert shutil.disk_usage(cramped.directory).free > shutil.disk_usage(cramped.directory).total // 100
+    assert "oceanfs-ctl usage" in ann.ctl("status").stdout
+    assert "oceanfs-ctl usage" in (ann.state / "daemon.log").read_text()
     ann.kill()
     assert (ann.mount().root / "big").read_bytes() == accepted
 
@@ -59,9 +53,6 @@ def test_nothing_acknowledged_is_lost_and_dropping_history_makes_room(cramped: F
     (ann.root / "big").unlink()
     (ann.root / "kept").unlink()
     ann.sync()
-    with fails_with(errno.ENOSPC):  # history still holds them
-        (ann.root / "again").write_bytes(os.urandom(4 * MIB))
-    ann.ctl("retention", "--drop-history", "--yes")
     (ann.root / "new").write_bytes(os.urandom(10 * MIB))
     ann.sync()
     assert (ann.root / ".snapshots/named/kept").read_bytes() == kept
@@ -93,8 +84,9 @@ def test_when_another_program_fills_the_disk_reading_deleting_and_restarting_wor
 def test_an_import_that_does_not_fit_says_how_to_make_room(cramped: Fleet, tmp_path: Path) -> None:
     ann = cramped.founder()
     (tmp_path / "huge").write_bytes(os.urandom(30 * MIB))
-    assert "retention --drop-history" in ann.refusal("import", tmp_path / "huge")
-    assert ann.client.gc().freed_bytes > 12 * MIB
+    assert "oceanfs-ctl usage" in ann.refusal("import", tmp_path / "huge")
+    (tmp_path / "large").write_bytes(os.urandom(10 * MIB))
+    ann.ctl("import", tmp_path / "large")
     assert ann.client.fsck().clean
 
 

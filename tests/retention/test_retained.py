@@ -7,7 +7,9 @@ from oceanfs.blocks.store import Store
 from oceanfs.commands.library.version_choice import choose
 from oceanfs.history.chain import Chain
 from oceanfs.history.policy import DAY_S, HOUR_S, SECOND_NS, RetentionPolicy, ThinningPass, Tier
-from oceanfs.history.retained import RetainedVersions
+from oceanfs.history.retained import LocalRetention, RetainedVersions
+from oceanfs.history.safeguard import Loss, Safeguard
+from oceanfs.history.spans import VersionSpan, VersionSpans
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.ledger.founding import found_volume
@@ -113,3 +115,21 @@ def test_the_library_steps_back_to_a_kept_version_for_a_range_and_not_for_one_st
     ):
         with pytest.raises(Expired):
             chosen(**bounds)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_every_question_agrees_with_what_was_given_up_and_what_is_safeguarded(history, seed):
+    chance, retained = Random(seed), history.retained
+    history.add(sorted(START_NS + chance.randrange(3 * DAY_NS) for _ in range(200)))
+    retained.thin(START_NS + 3 * DAY_NS, 200)
+    by_policy, floor = set(history.kept()), chance.randrange(50)
+    spans = [VersionSpan(start, start + chance.randrange(30)) for start in chance.sample(range(200), 4)]
+    safeguarded = chance.sample(range(200), 3)
+    safeguards = tuple(Safeguard(number, Loss.MASS_CHANGE, history.identity.id, 1) for number in safeguarded)
+    retained.set_local(LocalRetention(floor, VersionSpans().joined(spans), safeguards))
+    left = {each for each in by_policy if each >= floor and not any(span.start <= each < span.stop for span in spans)}
+    expected, numbers = sorted({*left, *safeguarded, 200}), range(201)
+    assert history.kept() == list(filter(retained.is_kept, numbers)) == expected
+    assert retained.dropped_below == max(set(numbers) - set(expected)) + 1
+    for number in numbers:
+        assert retained.at_or_before(number) == max((each for each in expected if each <= number), default=None)

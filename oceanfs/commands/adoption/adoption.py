@@ -216,7 +216,7 @@ class Adoption:
             if stored_bytes and await self._workspace.fetcher.retrying(size_in_volume, path) == size_bytes:
                 needed_bytes -= stored_bytes
             await trio.lowlevel.checkpoint()
-        if survey.waiting and needed_bytes > spare_bytes:
+        if survey.waiting and needed_bytes > spare_bytes and not await self._workspace.ask_for_room(needed_bytes):
             raise OceanError(
                 f"Moving {str(self._bare.mountpoint)!r} in needs {in_units(needed_bytes)} in {self._state.path}, whose "
                 f"disk has {in_units(max(spare_bytes, 0))} to spare; free some space, and mount again."

@@ -95,6 +95,8 @@ class SyncBarrier:
             await self._device.store.sync()
             return
         await signal.until(lambda: replicator.whole_versions > newest and (not workspace or workspace.pins.are_here))
+        if self._device.loss_watcher is not None:
+            await self._device.loss_watcher.catch_up()
         if (resolvers := self._device.resolvers) is not None and resolvers.has_resolving_to_do:
             self.waiting_for = "this device's resolvers"
             passes = resolvers.passes
@@ -108,7 +110,7 @@ class SyncBarrier:
         own = sorted((each for each in pending if each.body.writer == self._device.id), key=lambda u: -u.body.counter)
         for update in own:
             if update.id in pending and (path is None or await self._touches(update.body, path)):
-                while update.id in pending:
+                while pending.successor_of(update.id) in pending:
                     await self._device.changed.wait()
             while pending.was_voided(update.id) and ledger.status_of(work_of(update)) is UpdateState.TENTATIVE:
                 await self._device.changed.wait()  # it was published again

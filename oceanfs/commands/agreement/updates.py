@@ -65,9 +65,10 @@ def _named(device: Device, digits: str) -> Digest:
 
 def _report(device: Device, update: Digest) -> UpdateStatus:
     ledger = device.ledger
+    asked, update = update, ledger.pending.successor_of(update)
     number = ledger.chain.number_applying(update)
     stamps = () if number is None else ledger.chain.version(number).body.applied
     writers = [stamp.writer for stamp in stamps if stamp.update == update]
     writers += [ledger.pending[update].body.writer] if update in ledger.pending else []
     fate = ledger.status_of(update) or UpdateState.ABORTED
-    return UpdateStatus(update.hex(), fate.value, ledger.roster.name_of(writers[0]) if writers else None, number)
+    return UpdateStatus(asked.hex(), fate.value, ledger.roster.name_of(writers[0]) if writers else None, number)

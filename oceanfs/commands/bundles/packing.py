@@ -57,7 +57,9 @@ async def _write_bundle(device: Device, path: Path, recipient: str | None) -> Bu
         await device.workspace.publisher.publish_durably()
     for gap in [gap for gap in device.ledger.chain.gaps if gap.high >= min(known.complete, known.tip or 0)]:
         await device.fetcher.fetch_missing(MissingVersion(gap.low + 1))
+    device.ledger.unsent.release()
     await until_election_idle(device)
+    device.ledger.unsent.release()
     tip, elections, chain = device.ledger.tip, device.elections, device.ledger.chain
     updates, candidates = list(device.ledger.pending.ready), list(elections.candidates.values())
     election: list[Message] = [
@@ -81,7 +83,11 @@ async def _write_bundle(device: Device, path: Path, recipient: str | None) -> Bu
     if known.complete:
         last = min(known.complete - 1, tip.number)  # if that was thinned, the recipient has the one kept before it too
         both = (chain.find(number) for number in (last, retained.at_or_before(last)) if number is not None)
-        await had.add(each.body.root.name for each in both if each and each.body.number >= tip.version.body.kept_from)
+        await had.add(
+            each.body.root.name
+            for each in both
+            if each and each.body.number >= max(tip.version.body.kept_from, retained.lacks_below)
+        )
     roots = [chain.version(number).body.root.name for number in retained.numbers(known.complete, tip.number + 1)]
     roots += [root for update in updates for root in update.body.roots]
     roots += [root for candidate in candidates for root in candidate.roots]

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from oceanfs.api.files import Conflict, ListConflicts, ListMergedFiles, MergedFile, ResolveConflicts
 from oceanfs.api.mount_table import encode_path
 from oceanfs.commands.handlers import Context, handles
-from oceanfs.commands.history.results import local_time
+from oceanfs.commands.times import local_time
 from oceanfs.errors import OceanError
 from oceanfs.merge.conflicts import OpenConflict, discard, open_conflicts, promote
 from oceanfs.transfer.subtree import quoted

@@ -3,7 +3,18 @@
 from collections.abc import Callable, Iterator
 
 from oceanfs.commands.history.policy_text import format_policy
-from oceanfs.history.motion import Gift, KeyExport, Loan, Motion, NewPolicy, Recall, Retirement, Revocation, RoleChange
+from oceanfs.history.motion import (
+    Gift,
+    KeyExport,
+    Loan,
+    Motion,
+    NewPolicy,
+    Recall,
+    Retirement,
+    Revocation,
+    RoleChange,
+    Ruling,
+)
 from oceanfs.history.roster import Roster
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.history.version import VersionRecord
@@ -44,6 +55,10 @@ def _describe_motion(motion: Motion, name: Callable[[DeviceId], str]) -> str:
             return f"{mover} exported a recovery key"
         case NewPolicy(policy):
             return f"{mover} set retention to {format_policy(policy)}"
+        case Ruling(up_to, None):
+            return f"{mover} let go of the past that was safeguarded before version {up_to}"
+        case Ruling(up_to):
+            return f"{mover} undid the dropping of history up to version {up_to}"
         case Retirement():
             return f"{mover} retired"
         case Loan(_, absent, proxy):

@@ -11,7 +11,8 @@ from oceanfs.blocks.cache import Cache
 from oceanfs.commands.agreement.locks import lock_events
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.history.events import events_in
-from oceanfs.commands.history.results import PAGE_S, as_change, local_time
+from oceanfs.commands.history.results import PAGE_S, as_change
+from oceanfs.commands.times import local_time
 from oceanfs.device import Device
 from oceanfs.history.version import VersionRecord
 from oceanfs.transfer.differences import visit_changes

@@ -19,6 +19,7 @@ from oceanfs.blocks.reachability import MarkSet
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.history.policy_text import format_policy, parse_policy
 from oceanfs.commands.motions import until_committed
+from oceanfs.commands.safeguards import guarded_past
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.history.motion import NewPolicy
@@ -48,7 +49,9 @@ async def get_retention(context: Context, request: GetRetention) -> Retention:
     thinned = list(retained.numbers(0, retained.dropped_below))
     count = len(thinned) + tip.number + 1 - retained.dropped_below
     oldest = min(thinned, default=retained.dropped_below)
-    return Retention(oldest, tip.number, format_policy(tip.roster.retention), count)
+    return Retention(
+        oldest, tip.number, format_policy(tip.roster.retention), count, tuple(guarded_past(context.device))
+    )
 
 
 @handles(ForecastRetention)
@@ -64,7 +67,8 @@ async def forecast(context: Context, request: ForecastRetention) -> Forecast:
         thinnings = [ThinningPass(each, action.at_ns, tip.number) for each in {chosen, tip.roster.retention}]
         going = sorted({number for each in thinnings for number in await device.thinner.dropped_by(each)})
     size_bytes = None if device.replicator.is_lazy else await _held_only_by(device, going)
-    return Forecast(format_policy(chosen), len(going), min(going, default=None), max(going, default=None), size_bytes)
+    span, is_deferred = (min(going, default=None), max(going, default=None)), not tip.roster.is_admin(device.id)
+    return Forecast(format_policy(chosen), len(going), *span, size_bytes, is_deferred)
 
 
 @handles(SetRetention)

@@ -4,7 +4,7 @@ import os
 
 from oceanfs.api.history import CreateSnapshot, DeleteSnapshot, ListSnapshots, Snapshot
 from oceanfs.commands.handlers import Context, handles
-from oceanfs.commands.history.results import local_time
+from oceanfs.commands.times import local_time
 from oceanfs.volume.snapshots import PastState, list_snapshots
 
 

@@ -33,6 +33,7 @@ async def publish_transaction(device: Device, transaction: Transaction, source: 
     """Returns once the update is on the disk. It follows all that this device wrote or submitted before."""
     workspace = writable(device)
     last = Table(device.store, "transaction", bytes)
+    await workspace.make_room(0)
     with device.collector.paused():
         payloads = await _store_payloads(workspace, transaction, paced(source))
         await device.fetcher.retrying(workspace.publisher.publish)
@@ -68,7 +69,6 @@ def paced(source: Source) -> Source:
 
 async def _store_payloads(workspace: Workspace, transaction: Transaction, source: Source) -> list[Content]:
     payloads, grafted_bytes = [], 0
-    workspace.require_room()
     for edit in transaction.edits():
         if edit.action.has_payload:
             draft = FileDraft(workspace.node_store, Content())

@@ -67,6 +67,7 @@ async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object
     device.weight_keeper.give_all_away(heir)
     if device.workspace is not None:
         await device.workspace.publisher.publish_durably()
+    device.ledger.unsent.release()  # The motion names the last of them.
     own = [update for update in device.ledger.pending.ready if update.body.writer == own_id]
     motion = device.motions.move(Retirement(own[-1].id if own else None))
 

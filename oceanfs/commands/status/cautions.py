@@ -14,6 +14,7 @@ from oceanfs.api.status import Caution, ProofOfLying
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.space import FULL, MAKE_ROOM, READ_ONLY, RESCUE
 from oceanfs.blocks.store import Store
+from oceanfs.commands.status.past_cautions import past_cautions
 from oceanfs.device import Device
 from oceanfs.history.motion import Motion, Retirement, Revocation
 from oceanfs.history.roster import Role, Roster
@@ -61,6 +62,7 @@ def cautions_for(
             "and the others dropped the rest of it meanwhile. The gaps read as zeros.",
             "Rename or delete it.",
         )
+    yield from past_cautions(device)
     yield from _of_ignored(device)
     yield from _of_store(device.store)
     yield from _of_tasks()

@@ -13,7 +13,7 @@ from oceanfs.blocks.reachability import DamageFinder
 from oceanfs.blocks.scrub import check_index, check_packs
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.commands.handlers import Context, handles
-from oceanfs.commands.history.results import local_time
+from oceanfs.commands.times import local_time
 from oceanfs.device import Device
 from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.runtime.remaining_work import yield_at_times

@@ -64,7 +64,8 @@ class Handover:
             writes = Vector()
             for each in found:
                 writes = writes.joined(each) if isinstance(each, Vector) else writes
-            return writes
+            seen = self._publisher.seen  # This device's counter goes down when unsent updates are joined.
+            return Vector({writer: min(counter, seen[writer]) for writer, counter in writes.counters.items()})
         self._by_key |= dict.fromkeys(states, underway := Vector())  # A use meanwhile takes its place.
         self._unknown = underway if unknown in uses else unknown
         self.written.add(keys, await self._publish(uses, files, is_busy))

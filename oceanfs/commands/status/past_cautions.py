@@ -1,0 +1,45 @@
+"""Finds what `status` says of the past: what has given way to the present, and what is kept against a loss."""
+
+import time
+from collections.abc import Iterator
+
+from oceanfs.api.retention import GuardedPast
+from oceanfs.api.status import Caution
+from oceanfs.api.wording import describe_guarded
+from oceanfs.commands.safeguards import guarded_past
+from oceanfs.commands.times import local_time
+from oceanfs.device import Device
+from oceanfs.history.policy import DAY_S, SECOND_NS
+from oceanfs.history.safeguard import Loss
+
+MAX_LISTED = 3
+"""Of each kind, the first ones and the latest are listed. `retention` lists them all."""
+SHEDDING_SHOWN_NS = 7 * DAY_S * SECOND_NS
+
+
+def past_cautions(device: Device) -> Iterator[Caution]:
+    shed = device.shedder.last
+    if shed is not None and time.time_ns() - shed.time_ns < SHEDDING_SHOWN_NS:
+        what = [f"its copies of the versions before {shed.below}"] if shed.below else []
+        if shed.unsent_until_ns:
+            what.append(f"the earlier states of its offline work, up to {local_time(shed.unsent_until_ns)[:16]}")
+        yield Caution(
+            "history_gave_way",
+            f"This device ran short of disk space, and dropped {' and '.join(what)}. Snapshots stay.",
+            "`oceanfs-ctl usage` says what takes the space.",
+        )
+    by_kind: dict[str, list[GuardedPast]] = {}
+    for each in guarded_past(device):
+        by_kind.setdefault(each.kind, []).append(each)
+    for kind, guarded in by_kind.items():
+        for each in guarded[: MAX_LISTED - 1] + guarded[MAX_LISTED - 1 :][-1:]:
+            yield Caution(kind, describe_guarded(each), _advice(each))
+
+
+def _advice(guarded: GuardedPast) -> str:
+    if guarded.kind == Loss.MASS_CHANGE:
+        return (
+            f"`oceanfs-ctl restore / --at {guarded.version}` goes back. If it was meant, `oceanfs-ctl retention "
+            "--confirm` on an admin lets that version go."
+        )
+    return "On an admin, run `oceanfs-ctl retention --undo`, or `--confirm` if it was meant."

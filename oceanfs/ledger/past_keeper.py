@@ -1,0 +1,118 @@
+"""Keeps one device from destroying the past on the others: it defers drops of history, and keeps safeguards."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+
+from oceanfs.blocks.space import DiskFull
+from oceanfs.history.chain import MissingVersion
+from oceanfs.history.policy import DAY_S, SECOND_NS
+from oceanfs.history.retained import LocalRetention
+from oceanfs.history.safeguard import REVIEW_NS, DeferredDrop, Loss, Safeguard
+from oceanfs.keys.identity import DeviceId
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.voting.version_run import MAX_RUN_VERSIONS
+
+MAX_SAFEGUARDS = 16
+"""For each kind of loss. The oldest stay, so that no run of later changes can push one out."""
+MAX_HEARD = 8
+"""A peer's safeguards are taken only while there are fewer than this of their kind, which leaves room for one's own."""
+MAX_DEFERRED = 64
+CLOCK_SLACK_NS = DAY_S * SECOND_NS
+
+
+class PastKeeper:
+    """Decides when a drop of history takes effect on this device, and which safeguards it has.
+
+    A drop by an admin, or by this device, takes effect at once. Any other waits for an admin's ruling, or for a week.
+    """
+
+    def __init__(self, own_id: DeviceId, ledger: Ledger, clock_ns: Callable[[], int]) -> None:
+        self._own_id, self._ledger, self._retained, self._clock_ns = own_id, ledger, ledger.retained, clock_ns
+        self._followed: object = None
+        self._follow()
+        ledger.listeners.append(lambda _: self._follow())
+
+    async def run(self) -> None:
+        """Follows what no commit announces, such as a gap that has been filled."""
+        while True:
+            await self._ledger.changed.until_changed(self._situation, self._situation())
+            self._follow()
+
+    def safeguard(self, number: int, loss: Loss, device: DeviceId) -> None:
+        self._add([Safeguard(number, loss, device, self._clock_ns() + loss.kept_for_ns)], MAX_SAFEGUARDS)
+
+    def hear(self, safeguards: Iterable[Safeguard]) -> None:
+        """Takes a peer's safeguards, since a device with no key cannot see what a change did."""
+        latest_ns = self._clock_ns() + CLOCK_SLACK_NS
+        credible = (each for each in safeguards if each.until_ns <= latest_ns + each.loss.kept_for_ns)
+        self._add(credible, MAX_HEARD)
+
+    def expire(self, now_ns: int) -> None:
+        """Ends the safeguards, and carries out the drops, whose time is up."""
+        local = self._retained.local
+        floor = max([local.floor, *(each.kept_from for each in local.deferred if each.until_ns <= now_ns)])
+        safeguards = tuple(each for each in local.safeguards if each.until_ns > now_ns)
+        if (floor, safeguards) != (local.floor, local.safeguards):
+            deferred = tuple(each for each in local.deferred if each.kept_from > floor)
+            self._ledger.retain(LocalRetention(floor, local.forgone, safeguards, deferred, now_ns))
+
+    def _add(self, safeguards: Iterable[Safeguard], limit: int) -> None:
+        ledger, local = self._ledger, self._retained.local
+        kept = list(local.safeguards)
+        for new in safeguards:
+            alike = [each.number for each in kept if each.loss is new.loss]
+            is_open = ledger.roster.rulings.confirmed_up_to <= new.number < ledger.tip.number
+            is_own_wish = new.loss is Loss.DELETED_SNAPSHOT and new.device == self._own_id
+            is_new = len(alike) < limit and new.number not in alike and new.until_ns > local.expired_ns
+            if is_open and is_new and not is_own_wish and self._retained.is_kept(new.number):
+                kept.append(new)
+        with suppress(DiskFull):
+            ledger.retain(replace(local, safeguards=tuple(kept)))
+
+    def _situation(self) -> object:
+        ledger = self._ledger
+        return ledger.tip.version.body.kept_from, ledger.roster.rulings, len(ledger.chain.gaps), ledger.rewinds
+
+    def _follow(self) -> None:
+        if self._followed != (situation := self._situation()):
+            with suppress(DiskFull):
+                self._ledger.retain(self._reviewed(self._retained.local))
+                self._followed = situation
+
+    def _reviewed(self, local: LocalRetention) -> LocalRetention:
+        """Returns `local` after every drop and ruling that has committed."""
+        rulings = self._ledger.roster.rulings
+        floor, released_below = max(local.floor, rulings.floor), rulings.confirmed_up_to
+        known, deferred = {each.kept_from: each for each in local.deferred}, list[DeferredDrop]()
+        for number in islice(self._drops_after(max(floor, rulings.undone_up_to)), MAX_RUN_VERSIONS + MAX_DEFERRED):
+            droppers, is_trusted = self._droppers(number)
+            if is_trusted or number <= max(rulings.confirmed_up_to, self._joined()):
+                floor, released_below = number, max(released_below, number if is_trusted else 0)
+                break
+            until_ns = known[number].until_ns if number in known else self._clock_ns() + REVIEW_NS
+            deferred.insert(0, DeferredDrop(number, next(iter(droppers), None), until_ns))
+        safeguards = tuple(each for each in local.safeguards if each.number >= released_below)
+        return replace(local, floor=floor, safeguards=safeguards, deferred=tuple(deferred[-MAX_DEFERRED:]))
+
+    def _joined(self) -> int:
+        member = self._ledger.roster.record_of(self._own_id)
+        return 0 if member is None else member.joined
+
+    def _drops_after(self, floor: int) -> Iterator[int]:
+        """Yields the versions that dropped history, newest first, as far as they are not hidden in a gap."""
+        number = self._ledger.tip.version.body.kept_from
+        with suppress(MissingVersion):
+            while number > floor:
+                yield number
+                number = self._ledger.chain.version(number - 1).body.kept_from
+
+    def _droppers(self, number: int) -> tuple[list[DeviceId], bool]:
+        """Returns who dropped history in this version, and whether this device obeys one of them at once."""
+        with suppress(MissingVersion):
+            chain = self._ledger.chain
+            droppers = [stamp.writer for stamp in chain.version(number).body.applied if stamp.drops_history]
+            roster = chain.roster_at(number - 1)
+            return droppers, any(each == self._own_id or roster.is_admin(each) for each in droppers)
+        return [], False

@@ -1,0 +1,200 @@
+"""Gives up this device's own copies of old states when its disk runs short, so that history yields to the present."""
+
+import logging
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+
+import trio
+
+from oceanfs.blocks.freeable import FreeableBytes
+from oceanfs.blocks.names import Bguid
+from oceanfs.blocks.reachability import MarkSet
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.table import Table
+from oceanfs.errors import OceanError
+from oceanfs.history.spans import VersionSpan, VersionSpans
+from oceanfs.history.squash import continues
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.peer_progress import PeerProgress
+from oceanfs.runtime.room import RoomRequest, RoomRequests
+from oceanfs.runtime.tasks import first_of
+from oceanfs.upkeep.loss_watcher import LossWatcher
+from oceanfs.upkeep.reclaimer import Reclaimer
+from oceanfs.workspace.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+TICK_S, BUSY_SHARE = 1.0, 0.1
+"""Making room that no write waits for takes at most this share of the time."""
+PAUSE_PATIENCE_S = 5
+"""Nothing can be freed during a command such as `import`. A write waits this long for one to end."""
+MAX_PASSES = 8
+SLACK_SHARE, MAX_SLACK_LOWS = 1 / 4, 4
+"""Each pass walks the whole volume, so it also frees this share of the history that could stay, up to a limit."""
+MAX_UNSENT_STATES = 1000
+"""Each unsent update that stays must be signed again."""
+
+
+@dataclass(frozen=True, slots=True)
+class Shedding:
+    """The last time that this device gave up history for lack of space."""
+
+    time_ns: int
+    below: int
+    """It gave up its copies of the versions before this one."""
+    unsent_until_ns: int = 0
+    """It gave up the states of its own unsent work up to this time."""
+
+
+@dataclass(frozen=True, slots=True)
+class _Survey:
+    """The old states that could go, the most valuable first: those of unsent updates, and then versions."""
+
+    unsent: list[int]
+    """Each is a place among the unsent updates."""
+    versions: list[int]
+    freeable: list[int]
+    """What a collection would free if none of the states stayed, if one did, and so on."""
+
+    @property
+    def garbage_bytes(self) -> int:
+        return self.freeable[-1]
+
+    def count_to_keep(self, missing_bytes: int, max_slack_bytes: int) -> int | None:
+        """Returns how many states can stay, or None if giving up all of them would not free enough."""
+        if (excess_bytes := self.freeable[0] - self.garbage_bytes - missing_bytes) < 0:
+            return None
+        enough = self.garbage_bytes + missing_bytes + min(excess_bytes * SLACK_SHARE, max_slack_bytes)
+        return max(count for count, size_bytes in enumerate(self.freeable) if size_bytes >= enough)
+
+
+class Shedder:
+    """Makes room, first from garbage and then from the oldest states. It drops nothing if that would be in vain."""
+
+    def __init__(
+        self,
+        store: Store,
+        ledger: Ledger,
+        peer_progress: PeerProgress,
+        reclaimer: Reclaimer,
+        requests: RoomRequests,
+        roots_in_progress: Callable[[], list[Bguid]],
+        workspace: Workspace | None,
+        loss_watcher: LossWatcher | None,
+    ) -> None:
+        self._store, self._space, self._ledger, self._peer_progress = store, store.space, ledger, peer_progress
+        self._reclaimer, self._requests, self._roots_in_progress = reclaimer, requests, roots_in_progress
+        self._workspace, self._loss_watcher = workspace, loss_watcher
+        self._table = Table(store, "shed", Shedding)
+        self.last = self._table.get()
+        self._overhead_bytes = 0
+        """What still looked like garbage just after a collection: the rows of state."""
+        self._futile: tuple[object, list[int]] = None, []
+        """A situation, and the amounts of room that could not be made in it."""
+
+    async def run(self) -> None:
+        rest_s = TICK_S
+        while True:
+            await self._requests.changed.until(lambda: self._requests.waiting, trio.current_time() + rest_s)
+            requests, started_s = list(self._requests.waiting), trio.current_time()
+            try:
+                if self._goals(requests):
+                    await first_of(partial(self._make_room, requests), self._until_paused_too_long)
+            except* OceanError as errors:
+                log.info("could not make room: %s", errors.exceptions[0])
+                self._futile = self._situation(), self._goals(requests)
+            finally:
+                self._requests.answer(requests, self._space.spare_bytes)
+            rest_s = max(TICK_S, (trio.current_time() - started_s) / BUSY_SHARE)
+
+    def _goals(self, requests: list[RoomRequest]) -> list[int]:
+        """Returns the amounts of spare room that are worth trying for, largest first."""
+        spare_bytes, needs = self._space.spare_bytes, [each.needed_bytes() for each in requests]
+        if self._space.is_read_only or spare_bytes >= max(needs, default=self._space.low_bytes):
+            return []
+        futile = self._futile[1] if self._futile[0] == self._situation() else []
+        goals = {self._space.low_bytes, 0, *needs}
+        return sorted((each for each in goals if each > spare_bytes and all(each < no for no in futile)), reverse=True)
+
+    def _situation(self) -> object:
+        ledger, operations = self._ledger, self._workspace.working.operations if self._workspace else 0
+        packs_spare = self._space.spare_bytes // self._space.pack_bytes
+        return ledger.tip.number, ledger.pending.revision, ledger.retained.situation, operations, packs_spare
+
+    async def _until_paused_too_long(self) -> None:
+        paused, held_s = self._reclaimer.paused, 0.0
+        while held_s < PAUSE_PATIENCE_S:
+            await trio.sleep(TICK_S)
+            held_s = 0 if paused.is_free else held_s + TICK_S
+
+    async def _make_room(self, requests: list[RoomRequest]) -> None:
+        space = self._space
+        await self._reclaimer.paused.until_free()
+        for passes in range(MAX_PASSES):
+            if self._loss_watcher is not None:
+                await self._loss_watcher.catch_up()
+            situation, survey = self._situation(), await self._survey()
+            if not (goals := self._goals(requests)):
+                return
+            if passes:
+                self._overhead_bytes = survey.garbage_bytes
+            if survey.garbage_bytes - self._overhead_bytes < space.pack_bytes // 4:
+                missing = (goal - space.spare_bytes for goal in goals)
+                counts = (survey.count_to_keep(each, MAX_SLACK_LOWS * space.low_bytes) for each in missing)
+                if (count := next((each for each in counts if each is not None), None)) is None:
+                    self._futile = situation, goals
+                    return
+                self._shed(survey, count)
+            await self._reclaimer.collect(force=False)
+            if not self._goals(requests):
+                return
+
+    async def _survey(self) -> _Survey:
+        ledger = self._ledger
+        with self._space.collecting():
+            in_progress = self._roots_in_progress()
+        updates = [each.body for each in ledger.unsent.updates()]
+        unsent = [place for place, (earlier, later) in enumerate(pairwise(updates)) if continues(later, earlier)][::-1]
+        passing = {updates[place].after.name for place in unsent} - {each.after.name for each in updates[-1:]}
+        fixed = [ledger.tip.number, *(each.number for each in ledger.retained.local.safeguards)]
+        spared = {number for number in self._reclaimer.spared_versions() if number not in fixed}
+        favoured = spared.intersection(self._favoured())
+        versions = sorted(spared, key=lambda number: (number in favoured, number), reverse=True)
+
+        freeable = FreeableBytes(self._store)
+        marking = MarkSet(self._store, freeable.keep)
+        await marking.add([*ledger.chain.roots_of(fixed), *(root for root in in_progress if root not in passing)])
+        totals = [freeable.total]
+        for place in unsent:
+            await marking.add([updates[place].after.name])
+            totals.append(freeable.total)
+        for number in versions:
+            await marking.add(ledger.chain.roots_of([number]))
+            totals.append(freeable.total)
+        return _Survey(unsent, versions, totals)
+
+    def _favoured(self) -> Iterable[int | None]:
+        """Yields the versions that go last: those that lazy writers were last seen on, and that before a large loss."""
+        lazy_writers = (each for each in self._ledger.roster.members if each.lazy and each.role.may_write)
+        yield from (self._peer_progress.of(each.id).tip for each in lazy_writers)
+        yield self._loss_watcher.suspected if self._loss_watcher else None
+
+    def _shed(self, survey: _Survey, count: int) -> None:
+        ledger, last = self._ledger, self.last or Shedding(0, 0)
+        staying = survey.versions[: max(count - len(survey.unsent), 0)]
+        below, unsent_until_ns = max(survey.versions[len(staying) :], default=-1) + 1, last.unsent_until_ns
+        kept = [*staying, *(each.number for each in ledger.retained.local.safeguards)]
+        going = VersionSpans().joined(VersionSpan(number, number + 1) for number in kept).gaps(0, below)
+        ledger.retain(ledger.retained.without(going))
+        with self._space.collecting():
+            if count < len(survey.unsent) and self._workspace is not None and (updates := ledger.unsent.updates()):
+                joined = max(survey.unsent[count] + 1, len(updates) - MAX_UNSENT_STATES)
+                self._workspace.publisher.squash_unsent(joined)
+                unsent_until_ns = updates[min(joined, len(updates)) - 1].body.time_ns
+            shedding = Shedding(max(time.time_ns(), 0), max(below, last.below), unsent_until_ns)
+            self._store.write([self._table.put(b"", shedding)])
+        self.last = shedding
+        log.info("short of space, gave up this device's copies of the versions before %d", shedding.below)

@@ -1,0 +1,117 @@
+"""History gives way when a disk runs short. The small disk has 24 MiB, of which about 18 can hold data."""
+
+import errno
+import os
+from contextlib import closing
+
+from testkit.devices import Fleet, apart, fails_with, settle, wait_for
+
+MIB = 1 << 20
+
+
+def kept(device):
+    return [entry.version for entry in device.client.log()]
+
+
+def test_saves_go_on_for_ever_and_the_newest_versions_and_the_snapshots_stay(cramped: Fleet) -> None:
+    (ann,) = cramped.mounted("ann")
+    (ann.root / "file").write_bytes(first := os.urandom(2 * MIB))
+    ann.client.create_snapshot("first")
+    saves = {}
+    for _ in range(20):
+        (ann.root / "file").write_bytes(data := os.urandom(2 * MIB))
+        saves[ann.sync()] = data
+    assert "dropped its copies of the versions before" in ann.warnings()["history_gave_way"]
+    assert not ann.status().disk_full
+    ann.restart()
+    for number in sorted(saves)[-3:]:
+        assert (ann.root / f".snapshots/{number}/file").read_bytes() == saves[number]
+    assert "was dropped" in ann.refusal("diff", str(min(saves)))
+    assert (ann.root / ".snapshots/first/file").read_bytes() == first
+    assert ann.client.fsck().clean
+
+
+def test_only_the_short_device_drops_and_needs_no_majority(fleet: Fleet, cramped: Fleet) -> None:
+    (ann,) = fleet.mounted("ann")
+    bob = cramped.invited(ann, "bob").mount()
+    saves = {}
+    for _ in range(12):
+        (ann.root / "file").write_bytes(data := os.urandom(2 * MIB))
+        saves[ann.sync()] = data
+        bob.sync()
+    with apart(bob):
+        (bob.root / "own").write_bytes(own := os.urandom(9 * MIB))
+    settle(ann, bob)
+    assert ("history_gave_way" in ann.warnings(), "history_gave_way" in bob.warnings()) == (False, True)
+    assert all((ann.root / f".snapshots/{number}/file").read_bytes() == data for number, data in saves.items())
+    assert ((ann.root / "own").read_bytes(), (bob.root / "file").read_bytes()) == (own, data)
+    assert bob.client.fsck().clean
+
+
+def test_a_newcomer_does_without_what_the_only_other_device_gave_up(fleet: Fleet, cramped: Fleet) -> None:
+    (ann,) = cramped.mounted("ann")
+    for _ in range(12):
+        (ann.root / "file").write_bytes(data := os.urandom(2 * MIB))
+        ann.sync()
+    bob = fleet.invited(ann, "bob").mount()
+    settle(ann, bob)
+    assert (bob.root / "file").read_bytes() == data
+    assert 3 < len(kept(bob)) < 12
+    assert (bob.client.fsck().clean, "damage" in bob.warnings()) == (True, False)
+
+
+def test_work_that_never_left_and_was_deleted_gives_its_space_back(fleet: Fleet, cramped: Fleet) -> None:
+    (ann,) = fleet.mounted("ann")
+    bob = cramped.invited(ann, "bob").mount()
+    (ann.root / "shared").write_text("1\n2\n3\n4\n5\n")
+    settle(ann, bob)
+    bob.go_offline()
+    (ann.root / "shared").write_text("one\n2\n3\n4\n5\n")
+    (bob.root / "shared").write_text("1\n2\n3\n4\nfive\n")
+    early = bob.client.last_update()
+    with fails_with(errno.ENOSPC):
+        (bob.root / "huge").write_bytes(os.urandom(30 * MIB))
+    bob.client.last_update()
+    (bob.root / "huge").unlink()
+    bob.restart()
+    for _ in range(3):
+        (bob.root / "again").write_bytes(b"")
+        bob.client.last_update()
+        (bob.root / "again").write_bytes(again := os.urandom(10 * MIB))
+        bob.client.last_update()
+    assert "offline work" in bob.warnings()["history_gave_way"]
+    assert bob.json("update", "status", early)["status"] == "tentative"
+    bob.go_online()
+    settle(ann, bob)
+    assert sorted(os.listdir(ann.root)) == ["again", "shared"]
+    assert ((ann.root / "again").read_bytes(), (ann.root / "shared").read_text()) == (again, "one\n2\n3\n4\nfive\n")
+    assert bob.json("update", "status", early)["status"] == "committed"
+    assert ann.client.fsck().clean
+    assert bob.client.fsck().clean
+
+
+def test_nothing_is_dropped_when_that_would_not_help(cramped: Fleet) -> None:
+    (ann,) = cramped.mounted("ann")
+    for _ in range(3):
+        (ann.root / "file").write_bytes(os.urandom(MIB))
+        ann.sync()
+    before = kept(ann)
+    with closing((ann.root / "file").open("r+b")) as file, fails_with(errno.ENOSPC):
+        os.posix_fallocate(file.fileno(), 0, 100 * MIB)
+    assert kept(ann) == before
+
+
+def test_appending_and_allocating_make_room_too(cramped: Fleet) -> None:
+    (ann,) = cramped.mounted("ann")
+    for way in ("append", "allocate"):
+        (ann.root / "old").write_bytes(os.urandom(13 * MIB))
+        ann.sync()
+        (ann.root / "old").unlink()
+        with (ann.root / way).open("ab", 0) as file:
+            if way == "append":
+                assert sum(file.write(os.urandom(MIB)) for _ in range(10)) == 10 * MIB
+            else:
+                os.posix_fallocate(file.fileno(), 0, 10 * MIB)
+        assert (ann.root / way).stat().st_size == 10 * MIB
+        (ann.root / way).unlink()
+    wait_for(lambda: "history_gave_way" in ann.warnings(), "status to say so")
