@@ -22,6 +22,7 @@ from oceanfs.consensus.admissions import Admissions
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.eligibility import VotingEligibility
 from oceanfs.consensus.fork_handler import ForkHandler
+from oceanfs.consensus.fork_healer import ForkHealer
 from oceanfs.consensus.heartbeats import HeartbeatProtocol, Heartbeats
 from oceanfs.consensus.offer_queue import OfferQueue
 from oceanfs.consensus.offer_receiver import OfferReceiver
@@ -193,6 +194,7 @@ class Device:
                 self.resolvers = ResolverRunner(store, peers, workspace, pause_reclaimer, runner)
         republish = workspace.republish if workspace else None
         forks = self.forks = ForkHandler(own_id, ledger, elections, motions, republish)
+        self._fork_healer = ForkHealer(identity, store, ledger, elections)
 
         # The archive, and this device's place among the others.
         fragments = self.fragments = FragmentStore(ledger, store.space, peers)
@@ -278,6 +280,7 @@ class Device:
         tasks: list[Task] = [self.connections.run, self.tree.run, self.child_lease.run, self.mdns.run]
         tasks += [self.dht.run, self.finder.run, self._announcer.run, self.census.run]
         tasks += [self.elections.run, self.heartbeats.run, self.weight_keeper.run, self.weight_target.run]
+        tasks += [self._fork_healer.run]
         tasks += [self.replicator.keep_newest, self.replicator.keep_history, self.backfill.run]
         tasks += [self.scrubber.run, self.scrubber.keep_healing]
         tasks += [

@@ -32,8 +32,9 @@ class Authors:
 class LogEntry:
     """A kept version, and what changed in it."""
 
-    version: int
-    vguid: str
+    version: int | None
+    """This and `vguid` are None for work that has not committed, which only `pending_log` lists."""
+    vguid: str | None
     time: str
     device: str
     joined: str | None
@@ -53,6 +54,8 @@ class LogEntry:
     """The name that the requested path had in this version."""
     authors: tuple[Authors, ...] = ()
     """Who made each of `changes`."""
+    when: str | None = None
+    """A WHEN for the state after this entry. Another device's work has none until it commits."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +64,14 @@ class LogPage:
 
     entries: tuple[LogEntry, ...]
     next_version: int | None
+
+
+@dataclass(frozen=True, slots=True)
+class PendingLogPage:
+    """Some entries for work that has not committed, and the `before` of the next page."""
+
+    entries: tuple[LogEntry, ...]
+    next_before: int | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,6 +99,13 @@ class ReadLog(Request[LogPage]):
     version: int | None = None
 
 
+class ReadPendingLog(Request[PendingLogPage]):
+    """Reads a page of the work that waits for a majority, newest first. With one in reach, there is none."""
+
+    path: str
+    before: int | None = None
+
+
 class ReadDiff(Request[DiffPage]):
     """Reads a page of changes. The cursor keeps later pages on the same two states, though the present moves on."""
 
@@ -112,6 +130,12 @@ class DeleteSnapshot(Request[None]):
 
 class ListSnapshots(Request[tuple[Snapshot, ...]]):
     """Lists the named snapshots, oldest first."""
+
+
+def pending_log(client: ControlClient, path: str) -> Iterator[LogEntry]:
+    yield from (page := client.call(ReadPendingLog(path))).entries
+    while page.next_before is not None:
+        yield from (page := client.call(ReadPendingLog(path, page.next_before))).entries
 
 
 def whole_log(client: ControlClient, path: str) -> Iterator[LogEntry]:

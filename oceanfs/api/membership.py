@@ -76,12 +76,14 @@ class ExportKey(Request[bool]):
 class Recover(Request[int]):
     """Takes the volume over, given the content of a recovery key's file. The result is the new generation."""
 
-    key_hex: str
+    key_hex: str | None
+    """With None, an admin takes over by its own key."""
     force: bool = False
 
 
 class ListRecoveryRisks(Request[tuple[str, ...]]):
     """Makes the checks that `Recover` makes, and says what it would put at risk. It changes nothing."""
 
-    key_hex: str
+    key_hex: str | None
+    """With None, an admin takes over by its own key."""
     force: bool = False

@@ -22,6 +22,7 @@ from oceanfs.archiver.inventory import ArchivePlan, Destination, Inventory
 from oceanfs.archiver.member_target import MemberTarget
 from oceanfs.archiver.packer import PACK_BYTES, HistoryChanged, TooFewTargets
 from oceanfs.archiver.patrol import FIRST_RETRY_S, LAST_RETRY_S, TICK_S, Patrol
+from oceanfs.archiver.pending_work import pending_runs
 from oceanfs.archiver.reader import ArchiveReader
 from oceanfs.archiver.repairer import Repairer
 from oceanfs.archiver.writer import ArchiveWriter, RecoveryNotes
@@ -233,6 +234,12 @@ class Archiver:
             self._follow(plan)
         self._failure = None
 
+    @property
+    def leaves_work_out(self) -> bool:
+        """Whether there is tentative work, other than transactions, that the archive lacks."""
+        last = next((each.id for each in reversed(self._ledger.pending.ready) if not each.body.guard), None)
+        return last is not None and last != self._writer.last_update
+
     def _is_due(self) -> bool:
         head, waited_s = self.repairer.head, trio.current_time() - self._advanced_s
         if self.inventory.progress.is_stale or self._failure is not None or self._advanced_s == -math.inf:
@@ -240,7 +247,7 @@ class Archiver:
         if self._writer.owes_compaction and self._writer.may_compact:
             return True
         is_much = self._store.added_bytes - self._advanced_bytes >= PACK_BYTES
-        is_behind = head is None or head.body.vguid != self._ledger.tip.version.id
+        is_behind = head is None or head.body.vguid != self._ledger.tip.version.id or self.leaves_work_out
         return is_behind and (waited_s >= self.interval_s or is_much)
 
     def _follow(self, plan: ArchivePlan) -> None:
@@ -266,4 +273,5 @@ class Archiver:
         book, listening = self._addresses, self._port.listening
         known = {each.id: book.of(each.id) for each in self._ledger.roster.members}
         own = () if listening is None else reachable_at(listening)
-        return RecoveryNotes(known | {self.owner.archiver: own}, self._ledger.retained.own, self._ledger.retained.local)
+        retained, pending = self._ledger.retained, pending_runs(self._store, self._ledger)
+        return RecoveryNotes(known | {self.owner.archiver: own}, retained.own, retained.local, pending)

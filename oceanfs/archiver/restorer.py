@@ -10,11 +10,13 @@ from oceanfs.archive.objects import ArchiveHead, ArchiveOwner, ObjectId, Pack, P
 from oceanfs.archive.site import LISTING_S, ArchiveSite
 from oceanfs.archive.site_group import SiteGroup, UnreadablePack, for_each, ungrouped_nursery
 from oceanfs.archive.target import StorageTarget, TargetError
+from oceanfs.archiver.pending_work import authentic_work, roots_of
 from oceanfs.archiver.writer import RecoveryNotes, kept_roots
 from oceanfs.blocks.reachability import DamageFinder
 from oceanfs.blocks.store import Store
 from oceanfs.encoding.records import decode
 from oceanfs.errors import OceanError
+from oceanfs.history.orphan import Work
 from oceanfs.history.policy import MAX_THINNINGS
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import DeviceId
@@ -125,6 +127,8 @@ class Restorer:
         self._last = found.head.version
         """No commit after this version is taken."""
         self._taken: set[ObjectId] = set()
+        self.pending_work: list[Work] = []
+        """What had not committed when it was archived. `run` finds it."""
 
     @property
     def bookmark(self) -> Bookmark:
@@ -154,7 +158,8 @@ class Restorer:
         ledger.retained.adopt(tuple(replace(each, below=min(each.below, self._last)) for each in thinnings))
         if notes.retention is not None:
             ledger.retain(notes.retention.up_to(self._last))
-        roots = list(kept_roots(ledger, 0, ledger.tip.number + 1))
+        self.pending_work = authentic_work(notes.pending, ledger)
+        roots = [*kept_roots(ledger, 0, ledger.tip.number + 1), *roots_of(notes.pending[: len(self.pending_work)])]
         checking = self._gauge.begin("Checking the history", "versions", len(roots))
         for root in roots:
             await finder.is_sound(root)
@@ -164,6 +169,9 @@ class Restorer:
             raise IncompleteArchive(f"the versions up to {head.version} lack {lost}")
         if not store.has(ledger.tip.version.body.root.name):
             raise IncompleteArchive(f"the root of version {self._last} is lost")
+        self.pending_work = [
+            each for each in self.pending_work if store.has(each.before.name) and store.has(each.after.name)
+        ]
         for name in finder.reached:
             store.catalog.note_damaged(name)
         book = AddressBook(store)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 
 from oceanfs.archive.objects import ArchiveHead, ArchiveOwner, ObjectId, PackContents
 from oceanfs.archive.site_group import UnreadablePack
@@ -12,6 +13,7 @@ from oceanfs.archiver.cleaner import Cleaner
 from oceanfs.archiver.compaction import carry, worth_rewriting
 from oceanfs.archiver.inventory import ArchivedPack, Inventory, VersionRange
 from oceanfs.archiver.packer import HistoryChanged, Packer, TooFewTargets
+from oceanfs.archiver.pending_work import PendingRun, roots_of
 from oceanfs.archiver.reader import ArchiveReader
 from oceanfs.archiver.repairer import Repairer
 from oceanfs.archiver.walk import ArchiveWalk
@@ -23,7 +25,7 @@ from oceanfs.history.policy import ThinningPass
 from oceanfs.history.retained import LocalRetention
 from oceanfs.history.version import Tip, VersionRecord
 from oceanfs.keys.identity import DeviceId, Identity
-from oceanfs.keys.signed import Signed, sign
+from oceanfs.keys.signed import Digest, Signed, sign
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address
 from oceanfs.runtime.remaining_work import RemainingWork, stored_sizes, yield_at_times
@@ -41,6 +43,8 @@ class RecoveryNotes:
     """These keep it from taking a version that was dropped for a damaged one."""
     retention: LocalRetention | None = field(default=None, metadata=ADDED)
     """This does the same for versions that the archiver gave up, and carries its safeguards."""
+    pending: tuple[PendingRun, ...] = field(default=(), metadata=ADDED)
+    """The work that had not committed."""
 
 
 def kept_versions(ledger: Ledger, start: int, stop: int) -> Iterator[Signed[VersionRecord]]:
@@ -73,6 +77,8 @@ class ArchiveWriter:
         self._sweeps, self._rewinds, self.owes_compaction = -1, -1, False
         """With -1, each run of the daemon begins with a thorough walk: the last may have ended just after a sweep."""
         self._damage: object = None
+        self.last_update: Digest | None = None
+        """The last of the tentative updates that this run has archived with the newest head."""
 
     @property
     def may_compact(self) -> bool:
@@ -98,14 +104,16 @@ class ArchiveWriter:
             self._rewinds = rewinds
         if self.owes_compaction and self.may_compact:
             inventory.note_stale()
-        is_thorough, notes = inventory.progress.is_stale, encode(self._take_notes())
+        is_thorough, notes = inventory.progress.is_stale, encode(taken := self._take_notes())
+        pending = roots_of(taken.pending)
         try:
-            await self._gather(tip, is_thorough)
+            await self._gather(tip, pending, is_thorough)
         except TooFewTargets:
-            if not await self._make_room(tip):
+            if not await self._make_room(tip, pending):
                 raise
-            await self._gather(tip, is_thorough)
+            await self._gather(tip, pending, is_thorough)
         await self._publish(tip, notes)
+        self.last_update = taken.pending[-1].last.id if taken.pending else None
         if is_thorough and repairer.all_answer:
             await self._account_for_offloaded()
         self.owes_compaction = not self.may_compact
@@ -124,7 +132,7 @@ class ArchiveWriter:
     def _is_current(self, span: VersionRange) -> bool:
         return (version := self._ledger.chain.find(span.last)) is not None and version.id == span.vguid
 
-    async def _gather(self, tip: Tip, is_thorough: bool) -> None:
+    async def _gather(self, tip: Tip, pending: list[Bguid], is_thorough: bool) -> None:
         inventory, walked = self._inventory, self._inventory.progress.walked
         start = walked.last + 1 if walked and self._is_current(walked) and not is_thorough else 0
         roots = kept_roots(self._ledger, start, tip.number + 1)
@@ -132,7 +140,7 @@ class ArchiveWriter:
         unarchived = partial(self._unarchived, start, tip.number + 1)
         self._repairer.gauge.begin("Archiving", "bytes", survey=unarchived)
         async with (packer := self._packer()).packing():
-            await walk.visit(roots, packer)
+            await walk.visit(chain(roots, pending), packer)
             await packer.add_history(self._covered(inventory.packs.values()), tip.number)
         if is_thorough:
             await walk.forget_the_rest()
@@ -140,14 +148,14 @@ class ArchiveWriter:
         walked = VersionRange(0, tip.number, tip.version.id)
         inventory.note(replace(inventory.progress, walked=walked, is_stale=False, lacking_blocks=lacking))
 
-    async def _make_room(self, tip: Tip) -> bool:
+    async def _make_room(self, tip: Tip, pending: list[Bguid]) -> bool:
         """Deletes dead packs from full targets. That breaks the archived version, so the user must have dropped it."""
         inventory, repairer, sites = self._inventory, self._repairer, self._repairer.group.sites
         is_dropped = repairer.head is not None and repairer.head.body.version < self._ledger.retained.floor
         if not (is_dropped and self.may_compact and any(site.is_full for site in sites)):
             return False
         walk = ArchiveWalk(self._store, inventory, self._reader, self._unreadable, is_thorough=True)
-        await walk.visit(kept_roots(self._ledger, 0, tip.number + 1), None)
+        await walk.visit(chain(kept_roots(self._ledger, 0, tip.number + 1), pending), None)
         await walk.forget_the_rest()
         dead = [id for id, entry in inventory.packs.items() if not (entry.live_bytes or entry.spans)]
         await self._cleaner.delete(dead)  # first, since only a newer head lets doomed packs go

@@ -117,10 +117,10 @@ class ForkHandler:
                 self._stop(fork)
 
     def _check_key(self, commit: Commit, then: Roster) -> None:
-        """A recovery key that has been voided since must not work by going back to when it was good."""
-        key = None if commit.certificate.takeover is None else commit.certificate.takeover.body.recovery_key
-        if key is not None and then.recovery_key(key) is not None and self._ledger.roster.recovery_key(key) is None:
-            raise InvalidRun("Another history was begun with a recovery key that has been voided.")
+        """A voided recovery key, or a former admin's key, must not work by going back to when it was good."""
+        key = None if commit.certificate.takeover is None else commit.certificate.takeover.body.key
+        if key is not None and then.can_begin_generation(key) and not self._ledger.roster.can_begin_generation(key):
+            raise InvalidRun("Another history was begun with a key that has been voided.")
 
     def _stop(self, fork: Forked) -> None:
         if not self._ledger.is_halted:

@@ -119,6 +119,8 @@ class Roster:
     thinnings: tuple[ThinningPass, ...] = ()
     """The passes made when the retention policy changed. A newcomer learns from them which versions are gone."""
     rulings: Rulings = field(default=Rulings(), metadata=ADDED)
+    fork_merged_in: int = field(default=0, metadata=ADDED)
+    """The last version that began a generation in order to end a fork, or 0."""
 
     @cached_property
     def id(self) -> Digest:
@@ -157,6 +159,13 @@ class Roster:
 
     def is_admin(self, device: DeviceId) -> bool:
         return device in self and self[device].role is Role.ADMIN
+
+    def may_take_over(self, device: DeviceId) -> bool:
+        """Whether a member may begin a generation with no recovery key. A Byzantine volume trusts no one device so."""
+        return self.is_admin(device) and not self.byzantine
+
+    def can_begin_generation(self, key: DeviceId) -> bool:
+        return self.recovery_key(key) is not None or self.may_take_over(key)
 
     def departure_of(self, device: DeviceId) -> Departure | None:
         return next((each for each in self.departed if each.member.id == device), None)

@@ -71,6 +71,8 @@ class RosterChange:
     recovered_by: DeviceId | None = None
     renumbers: bool = False
     """Whether this asks for a new currency epoch, only to tidy the units."""
+    merges_fork: bool = field(default=False, metadata=ADDED)
+    """Whether the new generation only ends a fork, and so leaves the roles, the weights and the key as they are."""
 
     @property
     def starts_currency_epoch(self) -> bool:

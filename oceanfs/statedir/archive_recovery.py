@@ -16,11 +16,13 @@ from oceanfs.archive.s3.access import BucketAccess
 from oceanfs.archive.site_group import UnreadablePack
 from oceanfs.archive.target import StorageTarget
 from oceanfs.archiver.restorer import Bookmark, FoundArchive, IncompleteArchive, Restorer, find_heads
+from oceanfs.consensus.republishing import repeats_of
 from oceanfs.consensus.takeover import take_over
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
+from oceanfs.ledger.keyring import Keyring
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.statedir.directory import StateDirectory
@@ -127,4 +129,6 @@ class _Recovery:
                 raise
             version = ledger.tip.number
             ledger.install(take_over(identity, key_for(ledger), ledger, self._name))
+            secret = Keyring(identity, enrolment.store, ledger).secret
+            ledger.add_updates(repeats_of(identity, secret, ledger.tip, restorer.pending_work))
         return Recovered(ledger.roster[identity.id].name, version, ledger.tip.generation, lost, newest)

@@ -55,6 +55,10 @@ def amended(tip: Tip, change: RosterChange) -> Roster:
         roster = roster.with_member(replace(roster.members[-1], joined=tip.number + 1))
     elif change.motions:
         roster = carried(change.motions, tip, roster)
+    elif change.merges_fork:
+        if change.recovered_by is None or not roster.may_take_over(change.recovered_by):
+            raise NotAllowed("A fork is merged by an admin, in a new generation.")
+        roster = replace(roster, fork_merged_in=tip.number + 1)
     elif change.recovered_by is not None:
         if change.recovered_by in change.roster and roster.record_of(change.recovered_by) is None:
             roster = _with_heir(roster, change.roster[change.recovered_by], tip.number + 1)

@@ -13,16 +13,16 @@ from oceanfs.voting.statement import Act, Statement, counts_after
 
 @dataclass(frozen=True, slots=True)
 class Takeover:
-    """A recovery key's signature on a version. It takes the place of a quorum, once, to begin a new generation."""
+    """A signature by a recovery key or an admin. It takes the place of a quorum, once, to begin a new generation."""
 
     DOMAIN: ClassVar[bytes] = b"takeover"
 
-    recovery_key: DeviceId
+    key: DeviceId
     version: Vguid
 
     @property
     def signer(self) -> DeviceId:
-        return self.recovery_key
+        return self.key
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +46,7 @@ class Certificate:
 
     def proves(self, candidate: Vguid, tip: Tip) -> bool:
         if self.takeover is not None:
-            is_ours = tip.roster.recovery_key(self.takeover.body.recovery_key) is not None
+            is_ours = tip.roster.can_begin_generation(self.takeover.body.key)
             return is_ours and self.candidate == candidate and self.takeover.is_authentic()
         wanted, units = (Act.RATIFY, self.ratifications[0].body.round, candidate), WeightUnits()
         for ratification in self.ratifications:

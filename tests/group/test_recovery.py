@@ -1,6 +1,7 @@
 """`recover`, and what becomes of the devices that return."""
 
 import os
+import shutil
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -226,10 +227,37 @@ def test_a_revocation_and_a_key_export_outlive_the_history_that_had_them(fleet: 
     wait_for(lambda: "not in the history of" in warnings(late), "late to learn that it was left behind")
 
 
-@pytest.mark.parametrize("mender", ["ann", "bob"])
-def test_a_fork_halts_commits_and_keeps_both_branches_until_recover_joins_them(fleet: Fleet, mender: str) -> None:
+def test_a_copy_and_its_original_that_have_both_committed_are_merged_with_no_command(fleet: Fleet) -> None:
     ann, bob = fleet.mounted("ann", "bob")
-    key = leave_behind(bob, ann)
+    leave_behind(bob, ann)
+    shares = weights(ann)
+    ann.stop()
+    shutil.copytree(ann.state, (copy := fleet.device("copy")).state)
+    bob.go_online()
+    wait_for(copy.mount().connected, "the copy to connect")
+    for device in (copy, bob):
+        commit(device, "diary", f"{device.name}\n")
+    settle(copy, bob)
+    copy.stop()
+    bob.go_offline()
+    commit(ann.mount(), "diary", "original\n")
+    bob.go_online()
+
+    wait_for(lambda: all("fork_merged" in device.warnings() for device in (ann, bob)), "the fork to be merged")
+    settle(ann, bob)
+    assert_mended(ann, bob, lines=["copy", "bob", "original"])
+    assert (weights(ann), "ann ended a fork, and began generation 1" in events(bob)) == (shares, True)
+
+
+@pytest.mark.parametrize("mender", ["a recovery key", "an admin"])
+def test_with_no_admin_in_reach_a_fork_halts_commits_and_both_branches_are_kept(fleet: Fleet, mender: str) -> None:
+    ann, bob = fleet.mounted("ann", "bob")
+    eve, key = fleet.invited(ann, "eve", "admin", voter=False), exported_key(ann)
+    write(ann, "diary", "shared\n")
+    ann.ctl("members", "set", "ann", "--role", "writer")
+    settle(ann, bob, eve)
+    eve.stop()
+    bob.go_offline()
     backup = back_up(ann)
     reconnect(ann, bob)
     commit(ann, "diary", "forgotten\n")
@@ -250,19 +278,22 @@ def test_a_fork_halts_commits_and_keeps_both_branches_until_recover_joins_them(f
     for attempt in (
         lambda: client.sync(timeout_s=0),
         lambda: client.give_weight("bob", 0.1, unmet=True),
-        client.invite,
     ):
         with pytest.raises(OceanError, match="halted"):
             attempt()
     assert [device.status().vguid for device in (ann, bob)] == versions
     assert [texts(device.root)["diary"].split()[1] for device in (ann, bob)] == ["rolled-back", "forgotten"]
 
-    {"ann": ann, "bob": bob}[mender].client.recover(key)
+    if mender == "an admin":
+        eve.start()
+        wait_for(lambda: ann.status().generation == bob.status().generation == 1, "eve to end the halt")
+    else:
+        bob.client.recover(key)
     settle(ann, bob)
     assert_mended(ann, bob, lines=["forgotten", "rolled-back"], **{"halted-ann": "", "halted-bob": ""})
 
 
-def test_two_recoveries_at_once_halt_all_who_hear_of_both_and_a_third_mends_that(fleet: Fleet) -> None:
+def test_two_recoveries_at_once_are_merged_when_they_meet(fleet: Fleet) -> None:
     ann, bob, cat = fleet.mounted("ann", "bob", "cat")
     key = leave_behind(bob, ann, cat)
     for device in (ann, bob):
@@ -271,9 +302,7 @@ def test_two_recoveries_at_once_halt_all_who_hear_of_both_and_a_third_mends_that
     cat.sync()
     with pytest.raises(OceanError, match="another history"):
         carry(bob, ann)
-    wait_for(lambda: cat.status().halted, "ann to tell cat")
-    assert "recovered twice" in warnings(ann)
-    assert cat.client.recover(key) == 2
+    wait_for(lambda: cat.status().generation == 2, "ann to end the halt")
     reconnect(ann, bob, cat)
     settle(ann, bob, cat)
     assert_mended(ann, bob, cat, lines=["ann", "bob"])

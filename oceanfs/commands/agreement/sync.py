@@ -9,6 +9,7 @@ from oceanfs.api.sync import Sync
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.connections.dialler import LAST_RETRY_S
+from oceanfs.consensus.fork_healer import TURN_S
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.history.update import Update, work_of
@@ -31,8 +32,8 @@ async def sync(context: Context, request: Sync) -> int:
     barrier = SyncBarrier(device)
     timeout_s = math.inf if request.timeout_s is None else max(request.timeout_s, MIN_WAIT_S)
     deadline_s = trio.current_time() + timeout_s
-    if device.ledger.is_halted and device.peers.is_connecting:  # `recover` may have just been run on another device
-        with trio.move_on_at(min(deadline_s, trio.current_time() + 2 * LAST_RETRY_S)):
+    if device.ledger.is_halted and device.peers.is_connecting:  # An admin may be about to end the halt.
+        with trio.move_on_at(min(deadline_s, trio.current_time() + 2 * LAST_RETRY_S + 3 * TURN_S)):
             await device.changed.until(lambda: not device.ledger.is_halted)
     device.require_live()
     version = None

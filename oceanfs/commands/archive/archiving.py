@@ -23,7 +23,7 @@ async def archive_now(context: Context, request: ArchiveNow) -> ArchiveStatus:
     with trio.move_on_after(math.inf if request.timeout_s is None else max(request.timeout_s, 0)):
         is_committed = await commit_own_work(device)
         async with device.archiver.up_to_date(verify=request.verify):
-            return await _report(device, leaves_work_out=not is_committed)
+            return await _report(device, is_stuck=not is_committed)
     raise TimedOut(f"After {request.timeout_s:g} s, archiving goes on; see `oceanfs-ctl archive status`.")
 
 
@@ -36,7 +36,7 @@ async def archive_status(context: Context, request: GetArchiveStatus) -> Archive
         found = [each for each in await device.finder.archives() if each.device != device.id]
         others = [OtherArchive(name_of(each.device), each.need, each.version, each.targets) for each in found]
     is_stuck = any(device.ledger.pending) and not device.can_commit
-    return replace(await _report(device, leaves_work_out=is_stuck), others=tuple(others))
+    return replace(await _report(device, is_stuck=is_stuck), others=tuple(others))
 
 
 def require_plan(device: Device) -> None:
@@ -55,7 +55,7 @@ async def commit_own_work(device: Device) -> bool:
     return not any(each in device.ledger.pending for each in waiting)
 
 
-async def _report(device: Device, *, leaves_work_out: bool) -> ArchiveStatus:
+async def _report(device: Device, *, is_stuck: bool) -> ArchiveStatus:
     health, head = await ArchiveHealthCache().read(device.archiver), device.archiver.repairer.head
     return ArchiveStatus(
         need=health.need if health else None,
@@ -68,13 +68,13 @@ async def _report(device: Device, *, leaves_work_out: bool) -> ArchiveStatus:
         bytes=health.bytes if health else 0,
         lacking_blocks=health.lacking_blocks if health else 0,
         has_offloaded=any(device.store.catalog.offloaded()),
-        warnings=tuple(_warnings(device, leaves_work_out)) if health else (),
+        warnings=tuple(_warnings(device, is_stuck)) if health else (),
     )
 
 
-def _warnings(device: Device, leaves_work_out: bool) -> Iterator[str]:
-    if leaves_work_out:
-        yield "Some changes have not committed, and are not archived until they do. See `oceanfs-ctl status`."
+def _warnings(device: Device, is_stuck: bool) -> Iterator[str]:
+    if is_stuck and (device.archiver.leaves_work_out or any(each.body.guard for each in device.ledger.pending)):
+        yield "Some changes that have not committed are not archived yet. A transaction is, once it commits."
     roster = device.ledger.roster
     for each in device.archiver.sites:
         if each.device is not None and each.device not in roster:

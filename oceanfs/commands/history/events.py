@@ -32,7 +32,9 @@ def events_in(version: VersionRecord, roster: Roster) -> Iterator[str]:
         return
     for made in (transfer.body for transfer in change.transfers):
         yield _describe_transfer(name(made.giver), name(made.receiver), len(made.units), is_loan=made.is_loan)
-    if change.recovered_by is not None:
+    if change.recovered_by is not None and change.merges_fork:
+        yield f"{name(change.recovered_by)} ended a fork, and began generation {version.generation}"
+    elif change.recovered_by is not None:
         yield f"{name(change.recovered_by)} recovered the volume, and began generation {version.generation}"
     if change.motions:
         yield _describe_motion(change.motions[0].body, name)

@@ -1,31 +1,29 @@
 """`log`: lists versions, with who changed what in each."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import trio
 
-from oceanfs.api.history import Authors, Change, LogEntry, LogPage, ReadLog
+from oceanfs.api.history import Authors, LogEntry, LogPage, ReadLog
 from oceanfs.api.mount_table import encode_path
 from oceanfs.blocks.cache import Cache
 from oceanfs.commands.agreement.locks import lock_events
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.history.events import events_in
 from oceanfs.commands.history.results import PAGE_S, as_change
+from oceanfs.commands.history.trail_changes import changes_on_trail, snapshots_changed
 from oceanfs.commands.times import local_time
 from oceanfs.device import Device
 from oceanfs.history.version import VersionRecord
-from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.attribution import AuthorFinder
-from oceanfs.volume.changes import InodeChange, snapshot_changes
-from oceanfs.volume.describe import Describer, PathChange, Verb
+from oceanfs.volume.describe import PathChange
 from oceanfs.volume.followed_path import FollowedPath
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records
 from oceanfs.volume.when import BadWhen
 
-MAX_LOGGED_CHANGES = 1000
 REMEMBERED_TRAILS = 4096
 
 
@@ -36,15 +34,6 @@ class _LoggedVersion:
     number: int
     records: Records
     trail: FollowedPath
-
-
-@dataclass(slots=True)
-class _TrailChanges:
-    """The changes of one entry that are on the trail."""
-
-    first: list[tuple[PathChange, Authors]] = field(default_factory=list)
-    count: int = 0
-    devices: set[str] = field(default_factory=set)
 
 
 def _trails() -> Cache[tuple[bytes, Ino | None, int], FollowedPath]:
@@ -79,7 +68,7 @@ async def read_log(context: Context, request: ReadLog) -> LogPage:
             if walked := [each for each in walked if retained.is_kept(each.number)]:
                 last = walked.pop()
                 number, trail = last.number, last.trail
-                entries = [each for each in entries if each.version > last.number]
+                entries = [each for each in entries if (each.version or 0) > last.number]
             else:
                 number, trail, entries = retained.at_or_before(number), None, []
             continue
@@ -104,9 +93,16 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
     ]
     old, new, path = then.records.draft.base, now.records.draft.base, now.trail.paths[0]
     writers = _writers(device, first.body, version.body)
-    found = await _changes(device, now, then, writers)
+    finder = AuthorFinder(then.records, now.records, roster.all_names, writers)
+
+    def who_made(change: PathChange) -> Authors:
+        if number - since == 1:
+            return Authors(tuple(writers))
+        devices, is_certain = finder.authors_of(change)
+        return Authors(devices, not is_certain)
+
+    found = await changes_on_trail(device, (then.records, then.trail), (now.records, now.trail), who_made)
     devices = sorted(found.devices if path else found.devices.union(writers))
-    snapshots = await fetcher.retrying(lambda: list(snapshot_changes(old, new)))
     locks = await fetcher.retrying(lambda: list(lock_events(old, new)))
     change = version.body.change
     return LogEntry(
@@ -115,9 +111,7 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
         time=local_time(device.require_workspace().timeline.version(number).time_ns),
         device=",".join(devices) or roster.name_of(version.body.proposer),
         joined=change.roster.members[-1].name if change and (change.admission or not number) else None,
-        snapshots=tuple(
-            Change(Verb.REMOVED if each.new is None else Verb.ADDED, os.fsdecode(each.key), None) for each in snapshots
-        ),
+        snapshots=await fetcher.retrying(snapshots_changed, old, new),
         changes=tuple(as_change(each) for each, _ in found.first),
         change_count=found.count,
         merged=any(not stamp.verdict and stamp.before != previous.body.root.name for stamp in version.body.applied)
@@ -127,6 +121,7 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
         events=(*locks, *events_in(version.body, roster)),
         path=os.fsdecode(path),
         authors=tuple(authors for _, authors in found.first),
+        when=str(number),
     )
 
 
@@ -136,33 +131,6 @@ def _writers(device: Device, first: VersionRecord, last: VersionRecord) -> list[
     if last.number - first.number > 1:
         writers += [writer for writer, counter in last.vector.counters.items() if counter != first.vector[writer]]
     return sorted(set(map(device.ledger.roster.name_of, writers)))
-
-
-async def _changes(device: Device, now: _LoggedVersion, then: _LoggedVersion, writers: list[str]) -> _TrailChanges:
-    old, new, known = then.records.draft.base, now.records.draft.base, device.ledger.roster.all_names
-    describer, found = Describer(old, new), _TrailChanges()
-    finder = AuthorFinder(then.records, now.records, known, writers)
-
-    def who_made(change: PathChange) -> Authors:
-        if now.number - then.number == 1:
-            return Authors(tuple(writers))
-        devices, is_certain = finder.authors_of(change)
-        return Authors(devices, not is_certain)
-
-    def on_trail(changes: list[InodeChange]) -> list[tuple[PathChange, Authors]]:
-        described = describer.describe(changes)
-        return [(each, who_made(each)) for each in described if now.trail.includes(each, then.trail)]
-
-    async def take(changes: list[InodeChange]) -> None:
-        step = await device.fetcher.retrying(on_trail, changes)
-        found.first += step[: MAX_LOGGED_CHANGES - len(found.first)]
-        found.devices.update(*(authors.devices for _, authors in step))
-        found.count += len(step)
-
-    await visit_changes(old, new, device.fetcher, take)
-    await trio.lowlevel.checkpoint()
-    found.first.sort(key=lambda each: (each[0].path, each[0].verb is not Verb.REMOVED))
-    return found
 
 
 def _lineage_at(records: Records, path: bytes) -> Ino | None:

@@ -84,12 +84,10 @@ async def recover(context: Context, request: Recover) -> int:
     return device.ledger.tip.generation
 
 
-async def _checked(device: Device, key_hex: str, *, force: bool) -> Identity:
+async def _checked(device: Device, key_hex: str | None, *, force: bool) -> Identity:
     """Returns the key if a recovery may go ahead. The client sends the file's content, since the file may be a pipe."""
     device.require_member()
-    if not re.fullmatch(r"([0-9a-f]{2})*", key_hex):
-        raise Malformed("A recovery key is sent in hexadecimal.")
-    key = recovery_key_in(bytes.fromhex(key_hex), device.ledger.tip.volume)
+    key = _own_key(device) if key_hex is None else _recovery_key(device, key_hex)
     take_over(device.identity, key, device.ledger)
     with trio.move_on_at(device.peers.alone_since_s + CONNECT_WAIT_S):
         await device.changed.until(lambda: device.peers.has_quorum() or not device.peers.is_connecting)
@@ -112,3 +110,16 @@ async def _checked(device: Device, key_hex: str, *, force: bool) -> Identity:
             "accept damaged files."
         )
     return key
+
+
+def _own_key(device: Device) -> Identity:
+    if not device.ledger.roster.may_take_over(device.id):
+        cause = "The volume is Byzantine" if device.ledger.roster.byzantine else "This device is no admin"
+        raise OceanError(f"{cause}, so taking over needs a recovery key; give one with --key.")
+    return device.identity
+
+
+def _recovery_key(device: Device, key_hex: str) -> Identity:
+    if not re.fullmatch(r"([0-9a-f]{2})*", key_hex):
+        raise Malformed("A recovery key is sent in hexadecimal.")
+    return recovery_key_in(bytes.fromhex(key_hex), device.ledger.tip.volume)

@@ -92,8 +92,10 @@ def _of_history(device: Device) -> Iterator[Caution]:
             "fork",
             f"Commits are halted: the volume has two versions {fork.one.versions[0].body.number} ({cause}). Each "
             "device keeps its own branch, and work goes on.",
-            "Run `oceanfs-ctl recover --key FILE` on one device; the others follow it, and the other branch's work is "
-            "merged in.",
+            "Run `oceanfs-ctl recover --key FILE` on one device, and the other branch's work is merged in."
+            if roster.byzantine
+            else "The branches are merged once an admin is in reach. If none is left, run `oceanfs-ctl recover --key "
+            "FILE` on one device.",
         )
     if forks.is_left_behind:
         message = "The volume was recovered from before this device joined."
@@ -232,7 +234,8 @@ def _of_roster(roster: Roster, motions: list[Signed[Motion]], copies: Copies) ->
         )
         yield Caution("no_recovery_key", message, "Keep the file, and connect more of the devices that vote.")
     elif has_company and not is_exported:
-        message = "There is no recovery key, so losing too many devices would stop commits for good."
+        lost = "too many devices" if roster.byzantine else "every admin"
+        message = f"There is no recovery key, so losing {lost} could stop commits for good."
         yield Caution("no_recovery_key", message, "Run `oceanfs-ctl key export FILE` on an admin.")
     enough = "four" if roster.byzantine else "three"
     for voter in roster.voters:

@@ -14,12 +14,20 @@ from oceanfs.history.safeguard import Loss
 
 MAX_LISTED = 3
 """Of each kind, the first ones and the latest are listed. `retention` lists them all."""
-SHEDDING_SHOWN_NS = 7 * DAY_S * SECOND_NS
+SHOWN_NS = 7 * DAY_S * SECOND_NS
 
 
 def past_cautions(device: Device) -> Iterator[Caution]:
+    number = device.ledger.roster.fork_merged_in
+    if number and (merged := device.ledger.chain.find(number)) and time.time_ns() - merged.body.clock_ns < SHOWN_NS:
+        yield Caution(
+            "fork_merged",
+            f"The history had split in two, as when a state directory is copied or rolled back. From version {number} "
+            "on, the work of both sides is merged, and some versions have new numbers.",
+            "See `oceanfs-ctl conflicts`. If two copies of one device are running, stop one, and have it join anew.",
+        )
     shed = device.shedder.last
-    if shed is not None and time.time_ns() - shed.time_ns < SHEDDING_SHOWN_NS:
+    if shed is not None and time.time_ns() - shed.time_ns < SHOWN_NS:
         what = [f"its copies of the versions before {shed.below}"] if shed.below else []
         if shed.unsent_until_ns:
             what.append(f"the earlier states of its offline work, up to {local_time(shed.unsent_until_ns)[:16]}")

@@ -1,9 +1,9 @@
 import sys
-from itertools import islice
+from itertools import chain, islice
 
 import click
 
-from oceanfs.api.history import LogEntry, whole_log
+from oceanfs.api.history import LogEntry, pending_log, whole_log
 from oceanfs.api.retention import GetRetention, Retention
 from oceanfs.api.wording import counted
 from oceanfs.ctl.changes import SHOWN_CHANGES, change_line
@@ -15,15 +15,17 @@ from oceanfs.ctl.target import CommandTarget, pass_target
 @click.command(epilog=examples("log -n 10", "log ~/Ocean/notes/plan.txt"))
 @path_argument(required=False)
 @click.option("-n", "--limit", metavar="COUNT", type=click.IntRange(1, sys.maxsize), help="Only the newest COUNT.")
+@click.option("--committed", is_flag=True, help="Leave out the work that waits for a majority.")
 @json_option
 @pass_target
-def log(target: CommandTarget, path: str | None, limit: int | None, as_json: bool) -> None:
+def log(target: CommandTarget, path: str | None, limit: int | None, committed: bool, as_json: bool) -> None:
     """List the versions, newest first, with who changed what. With PATH, only those that touched it.
 
-    PATH is followed through its renames, those of its directories, and editors' saves.
+    PATH is followed through its renames, those of its directories, and editors' saves. While no majority is in
+    reach, the work that waits for one comes first.
     """
-    client = target.client(path)
-    entries = islice(whole_log(client, target.in_volume(path)), limit)
+    client, inside = target.client(path), target.in_volume(path)
+    entries = islice(chain(() if committed else pending_log(client, inside), whole_log(client, inside)), limit)
     if as_json:
         say_json(list(entries))
         return
@@ -45,10 +47,13 @@ def _no_history(path: str | None, retention: Retention) -> str:
 
 def _say_entry(entry: LogEntry) -> None:
     merge = "  (merge)" * entry.merged
-    say(f"version {entry.version}  {short_time(entry.time)}  {entry.device}  {entry.vguid[:12]}{merge}")
+    if entry.vguid is None:
+        say(f"not committed  {short_time(entry.time)}  {entry.device}  {entry.when or ''}".rstrip())
+    else:
+        say(f"version {entry.version}  {short_time(entry.time)}  {entry.device}  {entry.vguid[:12]}{merge}")
     if entry.joined is not None:
         say(f"  {entry.joined} {'joined' if entry.version else 'made the volume'}")
-    if entry.version - entry.since > 1:
+    if entry.version is not None and entry.version - entry.since > 1:
         say(f"  with the changes of {counted(entry.version - entry.since - 1, 'dropped version')}")
     for event in entry.events:
         say(f"  {event}")
@@ -61,4 +66,4 @@ def _say_entry(entry: LogEntry) -> None:
         say("  no file changed")
     if entry.change_count > SHOWN_CHANGES:
         more = counted(entry.change_count - SHOWN_CHANGES, "more change")
-        say(f"  and {more}: oceanfs-ctl diff {entry.since} {entry.version}")
+        say(f"  and {more}" + ("" if entry.version is None else f": oceanfs-ctl diff {entry.since} {entry.version}"))

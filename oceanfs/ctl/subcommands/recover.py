@@ -16,7 +16,9 @@ from oceanfs.statedir.launch import ensure_running
 
 @click.command(
     epilog=examples(
-        "# on a surviving device",
+        "# on a surviving admin",
+        "recover",
+        "# on any other surviving device",
         "recover --key /mnt/usb/ocean.key",
         "# on a new machine, from the archive",
         "recover --key /mnt/usb/ocean.key /mnt/usb/ocean s3://bucket/ocean",
@@ -26,19 +28,18 @@ from oceanfs.statedir.launch import ensure_running
     "--key",
     "key_file",
     metavar="FILE",
-    required=True,
-    help="From `oceanfs-ctl key export`, or - for stdin.",
+    help="From `oceanfs-ctl key export`, or - for stdin. An admin needs none.",
     shell_complete=suggestions.files,
 )
 @click.option("--force", is_flag=True, help="Even with a majority in reach, or with files that are not all here.")
-@click.option("--yes", is_flag=True, help="Do not ask on a terminal.")
+@click.option("--yes", is_flag=True, help="Do not ask first.")
 @name_option
 @listen_option
 @path_argument("targets", nargs=-1, metavar="[TARGET...]")
 @pass_target
 def recover(
     target: CommandTarget,
-    key_file: str,
+    key_file: str | None,
     force: bool,
     yes: bool,
     name: str | None,
@@ -54,9 +55,13 @@ def recover(
     """
     if not targets and (name or listen):
         raise click.UsageError("--name and --listen are for recovering from archive targets.")
-    with click.open_file(key_file, "rb") as file:
-        saved = file.read(MAX_KEY_FILE_BYTES)
+    saved = None
+    if key_file is not None:
+        with click.open_file(key_file, "rb") as file:
+            saved = file.read(MAX_KEY_FILE_BYTES)
     if targets:
+        if saved is None:
+            raise click.UsageError("Recovering from archive targets takes --key.")
         _from_archive(target, saved, targets, name, listen, force)
         return
     if not (state := target.state()).has_volume:
@@ -64,13 +69,15 @@ def recover(
             f"There is no volume in {state.path} to take over; run this on a surviving device, or name the archive's "
             "targets to rebuild it here."
         )
-    client = target.client()
-    for risk in client.call(ListRecoveryRisks(saved.hex(), force=force)):
+    client, key_hex = target.client(), None if saved is None else saved.hex()
+    for risk in client.call(ListRecoveryRisks(key_hex, force=force)):
         remark(risk)
+    if not (yes or sys.stdin.isatty() or key_hex):
+        raise OceanError("The volume was not taken over; add --yes to go ahead.")
     if not yes and sys.stdin.isatty():
         click.confirm("Take the volume over?", abort=True, err=True)
     with waiting(client.state, "takeover", "`oceanfs-ctl log` shows whether it took over; if not, run it again."):
-        generation = client.call(Recover(saved.hex(), force=force))
+        generation = client.call(Recover(key_hex, force=force))
     remark(f"Began generation {generation}. This device is an admin and the only voter; `members set` adds others.")
 
 
