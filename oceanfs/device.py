@@ -80,6 +80,7 @@ from oceanfs.upkeep.evictor import Evictor
 from oceanfs.upkeep.hold_host import HoldHost
 from oceanfs.upkeep.loss_watcher import LossWatcher
 from oceanfs.upkeep.low_water_mark import LowWaterMark
+from oceanfs.upkeep.purge_follower import PurgeFollower
 from oceanfs.upkeep.reclaimer import Reclaimer, roots_in_progress
 from oceanfs.upkeep.scrubber import Scrubber
 from oceanfs.upkeep.shedder import Shedder
@@ -165,6 +166,7 @@ class Device:
         self.locks = DeviceLocks(own_id, ledger, peers, workspace) if workspace else None
         mark = self.low_water_mark = LowWaterMark(ledger, peers, replicator, workspace)
         keeper = self._past_keeper = PastKeeper(own_id, ledger, lambda: peers.time_ns(ledger.tip))
+        self._purge_follower = PurgeFollower(own_id, store, ledger, peers, fetcher, replicator)
         self.loss_watcher = LossWatcher(node_store, ledger, replicator, keeper, foreground) if node_store else None
         self.thinner, self.scrubber = Thinner(store, ledger, peers, mark, keeper), Scrubber(store, peers, fetcher)
         self.evictor = self.hold_host = None
@@ -280,7 +282,7 @@ class Device:
         tasks: list[Task] = [self.connections.run, self.tree.run, self.child_lease.run, self.mdns.run]
         tasks += [self.dht.run, self.finder.run, self._announcer.run, self.census.run]
         tasks += [self.elections.run, self.heartbeats.run, self.weight_keeper.run, self.weight_target.run]
-        tasks += [self._fork_healer.run]
+        tasks += [self._fork_healer.run, self._purge_follower.run]
         tasks += [self.replicator.keep_newest, self.replicator.keep_history, self.backfill.run]
         tasks += [self.scrubber.run, self.scrubber.keep_healing]
         tasks += [

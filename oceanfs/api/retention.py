@@ -10,10 +10,10 @@ class GuardedPast:
     """Some of the past that this device keeps for a while, since its loss may have been a mistake or an attack."""
 
     kind: str
-    """This is `dropped_history`, `deleted_snapshot` or `mass_change`."""
+    """This is `dropped_history`, `purge`, `deleted_snapshot` or `mass_change`."""
     device: str
     version: int
-    """The version that dropped history, or else the last one before the loss."""
+    """The version that dropped history or purged a path, or else the last one before the loss."""
     noticed: str
     until: str
     snapshots: tuple[str, ...] = ()
@@ -49,6 +49,7 @@ class Undone:
     """What an admin's undoing has brought back."""
 
     history: bool
+    purges: int
     snapshots: tuple[str, ...]
 
 

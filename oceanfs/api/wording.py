@@ -84,8 +84,11 @@ def describe_guarded(guarded: GuardedPast) -> str:
         return (
             f"{guarded.device} dropped the history before version {guarded.version}, which is kept here until {until}."
         )
+    if guarded.kind == "purge":
+        return f"{guarded.device} purged a path's past in version {guarded.version}, which is kept here until {until}."
     if guarded.kind == "deleted_snapshot":
-        return f"{guarded.device} deleted a snapshot{names and f' ({names})'}, which is kept here until {until}."
+        which = f" ({names})" if names else ""
+        return f"{guarded.device} deleted or changed a snapshot{which}, which is kept here until {until}."
     return (
         f"{guarded.device} deleted or rewrote much of the volume at once, as seen on {guarded.noticed[:10]} at "
         f"{guarded.noticed[11:16]}. Version {guarded.version}, from before that, is kept until {until}."

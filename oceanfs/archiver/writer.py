@@ -52,7 +52,8 @@ def kept_versions(ledger: Ledger, start: int, stop: int) -> Iterator[Signed[Vers
 
 
 def kept_roots(ledger: Ledger, start: int, stop: int) -> Iterator[Bguid]:
-    return (each.body.root.name for each in kept_versions(ledger, start, stop))
+    roots = (ledger.retained.root_of(each).name for each in kept_versions(ledger, start, stop))
+    return chain(roots, ledger.retained.roots_for_purges())
 
 
 class ArchiveWriter:
@@ -77,6 +78,7 @@ class ArchiveWriter:
         self._sweeps, self._rewinds, self.owes_compaction = -1, -1, False
         """With -1, each run of the daemon begins with a thorough walk: the last may have ended just after a sweep."""
         self._damage: object = None
+        self._purges = ledger.retained.local.purges
         self.last_update: Digest | None = None
         """The last of the tentative updates that this run has archived with the newest head."""
 
@@ -102,8 +104,9 @@ class ArchiveWriter:
         if rewinds != self._rewinds:
             self._forget_abandoned_history()
             self._rewinds = rewinds
-        if self.owes_compaction and self.may_compact:
+        if (self.owes_compaction and self.may_compact) or self._purges != self._ledger.retained.local.purges:
             inventory.note_stale()
+        self._purges = self._ledger.retained.local.purges
         is_thorough, notes = inventory.progress.is_stale, encode(taken := self._take_notes())
         pending = roots_of(taken.pending)
         try:
@@ -118,7 +121,7 @@ class ArchiveWriter:
             await self._account_for_offloaded()
         self.owes_compaction = not self.may_compact
         if self.may_compact:
-            kept_from = self._ledger.retained.floor
+            kept_from = self._ledger.retained.erased_below
             erases = is_thorough and kept_from != inventory.progress.erased_from
             await self._compact(tip, notes, erases=erases)
             if erases and self._sweeps > 0:  # before a sweep, what is offloaded still counts as live

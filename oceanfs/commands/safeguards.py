@@ -19,7 +19,7 @@ from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import PastState, add_snapshot, find_snapshot, list_snapshots
 from oceanfs.workspace.workspace import Workspace
 
-DROPPED_HISTORY = "dropped_history"
+DROPPED_HISTORY, PURGE = "dropped_history", "purge"
 
 
 def guarded_past(device: Device) -> Iterator[GuardedPast]:
@@ -27,6 +27,8 @@ def guarded_past(device: Device) -> Iterator[GuardedPast]:
     for drop in local.deferred:
         who = "a device" if drop.device is None else name_of(drop.device)
         yield GuardedPast(DROPPED_HISTORY, who, drop.kept_from, *_times(drop.until_ns, REVIEW_NS))
+    for known in (each for each in local.purges if each.original_below):
+        yield GuardedPast(PURGE, name_of(known.purge.device), known.purge.number, *_times(known.until_ns, REVIEW_NS))
     for each in sorted(local.safeguards, key=lambda each: each.number):
         names = None
         if each.loss is Loss.DELETED_SNAPSHOT and device.workspace is not None:
@@ -57,25 +59,30 @@ async def undo_losses(context: Context, request: UndoLosses) -> Undone:
         if each.loss is Loss.DELETED_SNAPSHOT:
             names += await workspace.fetcher.retrying(_bring_back, device, workspace, each.number)
     await workspace.publisher.publish_durably()
-    if local.deferred:
-        await until_committed(device, device.motions.move(Ruling(local.deferred[-1].kept_from, local.floor)))
-    return Undone(bool(local.deferred), tuple(map(os.fsdecode, names)))
+    waiting = [*(each.purge for each in local.purges if each.original_below), *device.ledger.retained.unknown_purges()]
+    if local.deferred or waiting:
+        up_to, floor = (local.deferred[-1].kept_from, local.floor) if local.deferred else (0, 0)
+        await until_committed(device, device.motions.move(Ruling(up_to, floor, tuple(each.number for each in waiting))))
+    return Undone(bool(local.deferred), len(waiting), tuple(map(os.fsdecode, names)))
 
 
 def _lost_snapshots(device: Device, workspace: Workspace, number: int) -> dict[bytes, PastState]:
     """Returns the snapshots of a version whose states no snapshot has now."""
-    then = Records(Tree.opened(workspace.node_store, device.ledger.chain.version(number).body.root))
+    then = Records(
+        Tree.opened(workspace.node_store, device.ledger.retained.root_of(device.ledger.chain.version(number)))
+    )
     now = {(past.time_ns, past.tree.root) for past in list_snapshots(workspace.working.layers.shared).values()}
     return {name: past for name, past in list_snapshots(then).items() if (past.time_ns, past.tree.root) not in now}
 
 
 def _bring_back(device: Device, workspace: Workspace, number: int) -> list[bytes]:
-    """A snapshot whose name has been taken meanwhile gets a number after it."""
+    """A snapshot whose name has been taken meanwhile gets a number after it. One that was purged is replaced."""
     layers, names = workspace.working.layers, list[bytes]()
     lost = _lost_snapshots(device, workspace, number)
     with layers.change():
         for name, past in lost.items():
             choices = (b"%s-%d" % (name, suffix) if suffix > 1 else name for suffix in count(1))
-            names.append(next(each for each in choices if find_snapshot(layers.shared, each) is None))
+            taken = ((each, find_snapshot(layers.shared, each)) for each in choices)
+            names.append(next(each for each, now in taken if now is None or now.time_ns == past.time_ns))
             add_snapshot(layers.shared, names[-1], past)
     return names

@@ -55,7 +55,7 @@ class OfferReceiver:
     def _may_have_expired_base(self, offer: Offer) -> bool:
         """If so, a block that nobody has may have been collected. That is no damage: the writer does without it."""
         updates = (offer.update,) if isinstance(offer, NewUpdate) else offer.updates
-        below = max(self._ledger.retained.dropped_below, self._ledger.tip.version.body.kept_from)
+        below = self._ledger.retained.wanted_gone_below
         return bool(below) and any(self._peer_progress.passed(each.body.writer) < below for each in updates)
 
     async def take(self, offers: Sequence[Offer], source: Peer | None) -> list[Offer]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from oceanfs.blocks.names import Ref
 from oceanfs.history.policy import RetentionPolicy
 from oceanfs.history.roster import Aguid, Role
 from oceanfs.keys.identity import DeviceId, ExchangeKey
@@ -101,9 +102,22 @@ class Ruling:
     up_to: int
     restored_floor: int | None
     """None confirms. To undo, this is the oldest version that the admin still keeps."""
+    undone_purges: tuple[int, ...] = ()
 
 
-MotionAction = NewPolicy | Ruling | RoleChange | Revocation | KeyExport | Retirement | Loan | Recall | Gift
+@dataclass(frozen=True, slots=True)
+class NewPurge:
+    """A writer puts other roots in place of those of the versions before `below`."""
+
+    TAG: ClassVar[int] = 10
+
+    below: int
+    index: Ref
+    earlier: int
+    """How many purges the roster had. Each is worked out from the roots that those before it left."""
+
+
+MotionAction = NewPolicy | NewPurge | Ruling | RoleChange | Revocation | KeyExport | Retirement | Loan | Recall | Gift
 
 
 @dataclass(frozen=True, slots=True)

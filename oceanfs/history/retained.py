@@ -5,13 +5,17 @@ from dataclasses import dataclass, field, replace
 from heapq import merge
 from itertools import groupby
 
+from oceanfs.blocks.names import Bguid, Ref, SealedRoot, name_in
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.chain import Chain
 from oceanfs.history.policy import ThinningPass, with_thinning
+from oceanfs.history.purge import KnownPurge, Purge, Substitutes, read_index
 from oceanfs.history.safeguard import DeferredDrop, Safeguard
 from oceanfs.history.spans import VersionSpan, VersionSpans
 from oceanfs.history.thinned import ThinnedVersions
+from oceanfs.history.version import VersionRecord
+from oceanfs.keys.signed import Signed
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,14 +30,15 @@ class LocalRetention:
     deferred: tuple[DeferredDrop, ...] = ()
     expired_ns: int = 0
     """Safeguards and deferrals up to this time have run out."""
+    purges: tuple[KnownPurge, ...] = ()
 
     def up_to(self, last: int) -> "LocalRetention":
         """Returns what is still true if the versions after `last` are abandoned."""
         safeguards = tuple(each for each in self.safeguards if each.number <= last)
         deferred = tuple(each for each in self.deferred if each.kept_from <= last)
-        return LocalRetention(
-            min(self.floor, last), self.forgone.below(last + 1), safeguards, deferred, self.expired_ns
-        )
+        purges = tuple(each for each in self.purges if each.purge.number <= last)
+        floor, forgone = min(self.floor, last), self.forgone.below(last + 1)
+        return LocalRetention(floor, forgone, safeguards, deferred, self.expired_ns, purges)
 
 
 class RetainedVersions:
@@ -45,6 +50,7 @@ class RetainedVersions:
         self.own = self._table.get() or ()
         self._local_table = Table(store, "retention", LocalRetention)
         self._local = self._local_table.get()
+        self._indexes: dict[Ref, Substitutes] = {}
         self._frontier: tuple[object, int] = None, 0
 
     @property
@@ -135,13 +141,68 @@ class RetainedVersions:
 
     @property
     def dropped_below(self) -> int:
-        """One more than the last version that is dropped, or 0."""
+        """One more than the last version that is dropped or has lost its own root, or 0."""
         if self._frontier[0] != (situation := self.situation):
             below = max(self.lacks_below, self._thinned().untouched_from())
             while below and self.is_kept(below - 1):
                 below -= 1
-            self._frontier = situation, below
+            self._frontier = situation, max(below, self.purged_below)
         return self._frontier[1]
+
+    def root_of(self, version: Signed[VersionRecord]) -> SealedRoot:
+        """Returns the root that a version has on this device, which is its own unless a path was purged from it."""
+        number = version.body.number
+        for known in reversed(self.local.purges):
+            is_covered = known.original_below <= number < known.purge.below
+            if is_covered and (root := self.substitutes_of(known.purge).get(number)) is not None:
+                return root
+        return version.body.root
+
+    def roots_of(self, numbers: Iterable[int]) -> Iterator[Bguid]:
+        """Yields the root block of each of these versions whose record is here."""
+        return (self.root_of(each).name for each in map(self._chain.find, numbers) if each is not None)
+
+    def roots_for_purges(self) -> list[Bguid]:
+        """Returns each purge's index, and the roots that wait to take the place of kept versions' own."""
+        roots = [name_in(each.purge.index) for each in self.local.purges]
+        for known in (each for each in self.local.purges if each.original_below):
+            waiting = map(self.substitutes_of(known.purge).get, self.numbers(0, known.original_below))
+            roots += [root.name for root in waiting if root is not None]
+        return roots
+
+    def substitutes_of(self, purge: Purge) -> Substitutes:
+        if purge.index not in self._indexes:
+            self._indexes[purge.index] = read_index(self._store, purge.index)
+        return self._indexes[purge.index]
+
+    def unknown_purges(self) -> Iterator[Purge]:
+        known = {each.purge for each in self.local.purges}
+        return (each for each in self._chain.tip.roster.purges if each not in known)
+
+    @property
+    def purged_below(self) -> int:
+        """The versions from this one on have their own roots here."""
+        return max((each.purge.below for each in self.local.purges if not each.original_below), default=0)
+
+    @property
+    def wanted_gone_below(self) -> int:
+        """Some device may be waiting to collect the versions before this one, though this one may still keep them."""
+        tip = self._chain.tip
+        return max([self.dropped_below, tip.version.body.kept_from, *(each.below for each in tip.roster.purges[-1:])])
+
+    @property
+    def erased_below(self) -> int:
+        """This rises whenever the user has asked for something to leave no trace."""
+        return max(self.floor, self.purged_below)
+
+    def with_purges_done(self, up_to: int) -> LocalRetention:
+        """Returns what to store for the purges up to that version to take effect."""
+        due = [each for each in self.local.purges if each.original_below and each.purge.number <= up_to]
+        unlisted = (
+            n for each in due for n in self.numbers(0, each.purge.below) if n not in self.substitutes_of(each.purge)
+        )
+        purges = tuple(replace(each, original_below=0) if each in due else each for each in self.local.purges)
+        return replace(self.without(VersionSpan(number, number + 1) for number in unlisted), purges=purges)
 
     def _thinned(self, also: ThinningPass | None = None) -> ThinnedVersions:
         return ThinnedVersions(self._chain, self.thinnings if also is None else (*self.thinnings, also))

@@ -1,9 +1,10 @@
 """Keeps one device from destroying the past on the others: it defers drops of history, and keeps safeguards."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, takewhile
 
 from oceanfs.blocks.space import DiskFull
 from oceanfs.history.chain import MissingVersion
@@ -50,13 +51,19 @@ class PastKeeper:
         self._add(credible, MAX_HEARD)
 
     def expire(self, now_ns: int) -> None:
-        """Ends the safeguards, and carries out the drops, whose time is up."""
+        """Ends the safeguards, and carries out the drops and purges, whose time is up."""
         local = self._retained.local
         floor = max([local.floor, *(each.kept_from for each in local.deferred if each.until_ns <= now_ns)])
         safeguards = tuple(each for each in local.safeguards if each.until_ns > now_ns)
         if (floor, safeguards) != (local.floor, local.safeguards):
             deferred = tuple(each for each in local.deferred if each.kept_from > floor)
-            self._ledger.retain(LocalRetention(floor, local.forgone, safeguards, deferred, now_ns))
+            self._ledger.retain(
+                replace(local, floor=floor, safeguards=safeguards, deferred=deferred, expired_ns=now_ns)
+            )
+        guarded_from = min((each.number for each in safeguards if each.loss is Loss.MASS_CHANGE), default=math.inf)
+        waiting = (each for each in local.purges if each.original_below)
+        if due := list(takewhile(lambda each: each.until_ns <= now_ns and each.purge.below <= guarded_from, waiting)):
+            self._ledger.retain(self._retained.with_purges_done(due[-1].purge.number))
 
     def _add(self, safeguards: Iterable[Safeguard], limit: int) -> None:
         ledger, local = self._ledger, self._retained.local

@@ -43,7 +43,7 @@ class LazyReplicator(Replicator):
 
     async def keep_newest(self) -> None:
         while True:
-            await self._ledger.changed.until(lambda: self.whole_versions <= self._ledger.tip.number)
+            await (self._ledger.changed | self.changed).until(lambda: self.whole_versions <= self._ledger.tip.number)
             tip = self._ledger.tip
             try:
                 await self.outline.fetch(Tree.opened(self._node_store, tip.version.body.root), urgent=False)

@@ -53,13 +53,20 @@ class Replicator:
         """Every kept version below this number is whole."""
         self.held: int | None = None
         """The newest version that is whole."""
+        self._restarts = 0
         self._lacking_since_s: float | None = None
         ledger.rewind_listeners.append(self._note_rewind)
 
     def _note_rewind(self) -> None:
         self.held = None
+        self.fetch_history_again()
+
+    def fetch_history_again(self) -> None:
+        """Is called when old versions have got other roots."""
         self.whole_versions = self._saved = 0
+        self._restarts += 1
         self._store.write(self._table.clear())
+        self.changed.fire()
 
     @property
     def is_complete(self) -> bool:
@@ -93,24 +100,28 @@ class Replicator:
 
     async def keep_history(self) -> None:
         while True:
-            await (self.changed | self._ledger.changed).until(
-                lambda: self.held is not None and self.whole_versions <= self.held and not self._ledger.chain.gaps
-            )
-            rewinds, end = self._ledger.rewinds, (self.held or 0) + 1
+            await (self.changed | self._ledger.changed).until(self._can_fetch_history)
+            restarts, end = self._restarts, (self.held or 0) + 1
             self._give_up_on_expired(end)
             numbers = list(islice(self._ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS))
             stop = numbers[-1] + 1 if len(numbers) == BATCH_VERSIONS else end
-            if await self._fetch_kept(numbers, stop) and rewinds == self._ledger.rewinds:
+            if await self._fetch_kept(numbers, stop) and restarts == self._restarts:
                 self.whole_versions = stop
                 self.changed.fire()
                 if stop - self._saved >= BATCH_VERSIONS:
                     self._store.write([self._table.put(b"", stop)])
                     self._saved = stop
 
+    def _can_fetch_history(self) -> bool:
+        """Until a purge's index is here, it is not known which roots the versions before it have."""
+        if self.held is None or self.whole_versions > self.held or self._ledger.chain.gaps:
+            return False
+        return all(each.below <= self.whole_versions for each in self._ledger.retained.unknown_purges())
+
     async def _fetch_kept(self, numbers: list[int], stop: int) -> bool:
         """Returns whether to go on. What nobody has is damage, unless a peer says that it has given that up."""
         ledger, asked, rewinds = self._ledger, list(self._peers.all()), self._ledger.rewinds
-        roots = dict(zip(numbers, ledger.chain.roots_of(numbers), strict=True))
+        roots = dict(zip(numbers, ledger.retained.roots_of(numbers), strict=True))
         if await self._is_fetched(roots.values()):
             self._lacking_since_s = None
             return True
@@ -146,7 +157,7 @@ class Replicator:
         """Drops versions that expired during a long absence. Others have collected them, which is no damage."""
         ledger, now_ns = self._ledger, self._peers.time_ns(self._ledger.tip)
         for number in islice(ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS):
-            is_here = self._store.is_whole(ledger.chain.version(number).body.root.name)
+            is_here = self._store.is_whole(ledger.retained.root_of(ledger.chain.version(number)).name)
             if not is_here and self._peers.by_id and not ledger.retained.lasts(number, now_ns):
                 ledger.thin(now_ns, end - 1)
                 return

@@ -47,7 +47,7 @@ class _Collected:
     count: int
     """How many of the versions before `below` had been dropped."""
     erased_below: int | None = field(default=None, metadata=ADDED)
-    """The last drop of history whose traces were erased."""
+    """The last drop of history or purge whose traces were erased."""
 
 
 class Collector:
@@ -137,7 +137,7 @@ class Collector:
                 await (self._ledger.changed | self._peers.changed).wait()
                 continue
             try:
-                if await self._dropped_before(below) != self._collected.count:
+                if await self._dropped_before(below) != self._collected.count or self._owes_erasing(below):
                     log.info("collected %d bytes", await self.collect(force=False))
                 settled = situation
                 rest_s = max(TICK_S, min((trio.current_time() - started_s) / BUSY_SHARE, MAX_REST_S))
@@ -154,11 +154,10 @@ class Collector:
                     with trio.move_on_after(VIEW_WAIT_S):  # what is still shown cannot go
                         await self._workspace.view.catch_up()
                 below = self._reach(force=force)
-                floor, erased_below = self._ledger.retained.floor, self._collected.erased_below
-                ends_a_drop = (self._collected.below if erased_below is None else erased_below) < floor <= below
-                erased_below = floor if floor <= below else erased_below
+                erases = self._owes_erasing(below)
+                erased_below = self._ledger.retained.erased_below if erases else self._erased_below
                 collected = _Collected(below, await self._dropped_before(below), erased_below)
-                sweep = ErasingSweep if ends_a_drop else Sweep
+                sweep = ErasingSweep if erases else Sweep
                 self._unfinished = sweep(self._store, marked := await self._mark(below, force=force))
                 self._survey = partial(self._packs_to_empty, marked, pack_of(self._store.packs.end))
                 freed_bytes += await self._finish_sweep()
@@ -166,6 +165,13 @@ class Collector:
                 self._collected = collected
             self._store.space.adjust_reserve_file()
         return freed_bytes
+
+    @property
+    def _erased_below(self) -> int:
+        return self._collected.below if self._collected.erased_below is None else self._collected.erased_below
+
+    def _owes_erasing(self, below: int) -> bool:
+        return self._erased_below < self._ledger.retained.erased_below <= below
 
     async def _dropped_before(self, below: int) -> int:
         count = below
@@ -194,22 +200,27 @@ class Collector:
 
     def _is_spared(self, below: int, number: int) -> bool:
         retained = self._ledger.retained
-        return (number >= below and number not in retained.local.forgone) or retained.is_kept(number)
+        is_kept = retained.is_kept(number) and number >= retained.purged_below
+        return is_kept or (number >= below and number not in retained.local.forgone)
 
     async def _mark(self, below: int, *, force: bool) -> set[Bguid]:
         """Returns every block that is needed. The last step does not yield, so the result is true of this moment."""
         ledger, marking = self._ledger, MarkSet(self._store)
         self.gauge.begin("Finding what is needed", "blocks", count=lambda: len(marking.marked))
-        later, rewinds = ledger.tip.number + 1, ledger.rewinds
+        later, rewinds, purges = ledger.tip.number + 1, ledger.rewinds, ledger.retained.local.purges
         with ExitStack() as stack:
             published = [] if self._workspace is None else stack.enter_context(self._workspace.timeline.recording())
-            await marking.add(ledger.chain.roots_of(self._spared(below, later)))
+            await marking.add(ledger.retained.roots_of(self._spared(below, later)))
+            if below < ledger.retained.purged_below:  # An absent writer built on a version as it was.
+                await marking.add(ledger.chain.roots_of(n for n in self._spared(below, later) if n >= below))
             if self._workspace is not None:
                 await marking.add(self._workspace.timeline.own_roots(partial(self._is_spared, below)))
             await self.paused.until_free()
             roots = [*roots_in_progress(self._ledger, self._fetcher, self._elections, self._workspace), *published]
         if rewinds != ledger.rewinds:
             raise OceanError("The volume began a new generation meanwhile; run `oceanfs-ctl gc` again.")
+        if purges != ledger.retained.local.purges:
+            roots += ledger.retained.roots_of(ledger.retained.numbers(0, later))
         roots += ledger.chain.roots_of(range(later, ledger.tip.number + 1))
         marking.add_at_once(roots)
         if marking.is_blind and not force:

@@ -124,7 +124,9 @@ class Evictor:
 
     def _situation(self) -> _Situation:
         tip = self._ledger.tip
-        return _Situation(tip.version.body.kept_from, self._pins.revision, tip.number)
+        return _Situation(
+            max(tip.version.body.kept_from, self._ledger.retained.purged_below), self._pins.revision, tip.number
+        )
 
     def _fixed_may_overflow(self, situation: _Situation) -> bool:
         """Whether what was pinned or uncommitted at the last count may since have overfilled the cache."""

@@ -61,8 +61,7 @@ class LowWaterMark:
                 await signals.wait(trio.current_time() + RECHECK_S)
 
     def _is_due(self) -> bool:
-        dropped_below = max(self._ledger.retained.dropped_below, self._ledger.tip.version.body.kept_from)
-        return not self._is_held and self._peers.passed < max(self._due, dropped_below)
+        return not self._is_held and self._peers.passed < max(self._due, self._ledger.retained.wanted_gone_below)
 
     def _note_rewind(self) -> None:
         self._peers.passed, self._due = 0, 0

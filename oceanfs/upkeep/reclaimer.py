@@ -37,5 +37,10 @@ def roots_in_progress(
 ) -> list[Bguid]:
     """Returns the roots of all work that has not committed, and of all that is being fetched."""
     roots = [] if workspace is None else workspace.roots_in_use()
-    roots += [*fetcher.protected_roots(), *ledger.pending.roots(), *ledger.orphans.roots()]
+    roots += [
+        *fetcher.protected_roots(),
+        *ledger.pending.roots(),
+        *ledger.orphans.roots(),
+        *ledger.retained.roots_for_purges(),
+    ]
     return roots + [root for candidate in elections.candidates.values() for root in candidate.roots]

@@ -166,13 +166,13 @@ class Shedder:
 
         freeable = FreeableBytes(self._store)
         marking = MarkSet(self._store, freeable.keep)
-        await marking.add([*ledger.chain.roots_of(fixed), *(root for root in in_progress if root not in passing)])
+        await marking.add([*ledger.retained.roots_of(fixed), *(root for root in in_progress if root not in passing)])
         totals = [freeable.total]
         for place in unsent:
             await marking.add([updates[place].after.name])
             totals.append(freeable.total)
         for number in versions:
-            await marking.add(ledger.chain.roots_of([number]))
+            await marking.add(ledger.retained.roots_of([number]))
             totals.append(freeable.total)
         return _Survey(unsent, versions, totals)
 

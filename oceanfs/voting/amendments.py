@@ -15,6 +15,7 @@ from oceanfs.history.motion import (
     Loan,
     Motion,
     NewPolicy,
+    NewPurge,
     Recall,
     Retirement,
     Revocation,
@@ -22,6 +23,7 @@ from oceanfs.history.motion import (
     Ruling,
 )
 from oceanfs.history.policy import ThinningPass, with_thinning
+from oceanfs.history.purge import MAX_PURGES, Purge
 from oceanfs.history.roster import MAX_MEMBERS, UNWRAPPED, Departure, Member, RecoveryKey, Role, Roster
 from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, WeightUnits
 from oceanfs.history.version import RosterChange, Tip
@@ -139,6 +141,8 @@ def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
             return replace(roster, retention=policy, thinnings=thinnings)
         case Ruling():
             return _ruled(roster, action, tip.number)
+        case NewPurge():
+            return _with_purge(roster, action, mover, tip.number + 1)
         case Retirement():
             return _without(roster, mover, tip.number + 1)
         case Loan():
@@ -186,9 +190,21 @@ def _ruled(roster: Roster, action: Ruling, newest: int) -> Roster:
         new = replace(old, confirmed_up_to=max(old.confirmed_up_to, action.up_to))
     else:
         new = replace(old, undone_up_to=max(old.undone_up_to, action.up_to), floor=max(old.floor, floor))
-    if new == old:
+    purges = tuple(each for each in roster.purges if each.number not in action.undone_purges)
+    if (new, purges) == (old, roster.purges):
         raise AlreadySo("An admin has decided that already; see `oceanfs-ctl status`.")
-    return replace(roster, rulings=new)
+    return replace(roster, rulings=new, purges=purges)
+
+
+def _with_purge(roster: Roster, action: NewPurge, mover: DeviceId, number: int) -> Roster:
+    if not roster.may_write(mover) or action.below >= number:
+        raise NotAllowed("A purge is made by a writer, of versions that have been replaced.")
+    if action.earlier != len(roster.purges):
+        raise NotAllowed("Another purge was made or undone meanwhile; try again.")
+    if len(roster.purges) >= MAX_PURGES:
+        raise NotAllowed(f"A volume takes at most {MAX_PURGES:,} purges; use `oceanfs-ctl retention --drop-history`.")
+    purge = Purge(number, action.below, action.index, mover, roster.is_admin(mover))
+    return replace(roster, purges=(*roster.purges, purge))
 
 
 def _appointed(roster: Roster, action: RoleChange) -> Roster:

@@ -57,7 +57,7 @@ class Timeline:
         if not self.retained.is_kept(number):
             later = next(self.retained.numbers(number, self._chain.tip.number + 1))
             raise BadWhen(f"Version {number} was dropped; the next that is kept is {later}.")
-        tree = Tree.opened(self._node_store, self._chain.version(number).body.root)
+        tree = Tree.opened(self._node_store, self.retained.root_of(self._chain.version(number)))
         return PastState(tree, self._chain.time_of(number, time.time_ns()), number)
 
     def own_roots(self, is_spared: Callable[[int], bool]) -> Iterator[Bguid]:
@@ -121,7 +121,9 @@ class Timeline:
             own = self._own_states[key]
             number, is_applied = self._version_of(own), self._chain.has_work(own.update)
             is_later = number is None or version is None or number + (not is_applied) > version.body.number
-            if is_later and (number is None or self.retained.is_kept(number)):
+            if is_later and (
+                number is None or (self.retained.is_kept(number) and number >= self.retained.purged_below)
+            ):
                 return PastState(Tree.opened(self._node_store, own.root), own.time_ns, None)
         if version is None:
             raise BadWhen(f"The volume did not exist at {text!r}; see `oceanfs-ctl log` for the times that it covers.")

@@ -59,7 +59,7 @@ def test_a_snapshot_that_a_writer_deletes_can_be_brought_back(fleet: Fleet) -> N
     settle(ann, bob)
     ann.client.set_retention("all:1s")
     wait_for(lambda: ann.client.gc() and ann.client.retention().kept <= 2, "the policy to drop all else")
-    assert "bob deleted a snapshot ('submitted')" in ann.warnings()["deleted_snapshot"]
+    assert "bob deleted or changed a snapshot ('submitted')" in ann.warnings()["deleted_snapshot"]
     assert "'submitted'" in ann.ctl("retention", "--undo").stderr
     settle(ann, bob)
     assert (bob.root / ".snapshots/submitted/file").read_text() == "as submitted"

@@ -96,6 +96,9 @@ class SyncBarrier:
             await self._device.store.sync()
             return
         await signal.until(lambda: replicator.whole_versions > newest and (not workspace or workspace.pins.are_here))
+        await signal.until(
+            lambda: not any(each.device in self._device.peers.routes for each in ledger.retained.unknown_purges())
+        )
         if self._device.loss_watcher is not None:
             await self._device.loss_watcher.catch_up()
         if (resolvers := self._device.resolvers) is not None and resolvers.has_resolving_to_do:

@@ -12,7 +12,7 @@ from oceanfs.archive.site import PATIENCE_S, ArchiveSite
 from oceanfs.archive.site_group import for_each
 from oceanfs.archive.target import TargetError
 from oceanfs.archiver.inventory import PackExtent
-from oceanfs.archiver.writer import kept_roots, kept_versions
+from oceanfs.archiver.writer import kept_versions
 from oceanfs.blocks.names import Bguid, name_for
 from oceanfs.blocks.reachability import MarkSet
 from oceanfs.commands.archive.archiving import commit_own_work, require_plan
@@ -88,10 +88,10 @@ async def _old_leaves(device: Device, older_than_s: float) -> set[Bguid]:
     last = ledger.chain.last_at(now_ns - int(older_than_s * 1e9), now_ns) if older_than_s else ledger.tip.version
     stop = 0 if last is None else last.body.number + 1
     marking, outline = MarkSet(device.store), set[Bguid]()
-    await marking.add(kept_roots(ledger, 0, stop))
+    await marking.add(ledger.retained.roots_of(ledger.retained.numbers(0, stop)))
     if workspace is not None:
         secret = workspace.node_store.secret
-        roots = (each.body.root.open(secret) for each in kept_versions(ledger, 0, stop))
+        roots = (ledger.retained.root_of(each).open(secret) for each in kept_versions(ledger, 0, stop))
         for _ in OutlineFetcher(workspace.node_store, device.fetcher, deep=True).collect(roots, outline):
             await trio.lowlevel.checkpoint()
     return marking.marked - marking.parents - outline

@@ -80,15 +80,17 @@ async def _write_bundle(device: Device, path: Path, recipient: str | None) -> Bu
     await device.store.sync()  # or a crash here could take back what another device has built on
 
     had = MarkSet(device.store)
-    if known.complete:
-        last = min(known.complete - 1, tip.number)  # if that was thinned, the recipient has the one kept before it too
+    purged_since = any(each.number >= known.complete for each in tip.roster.purges)
+    if complete := 0 if purged_since else known.complete:  # After a purge, the old versions have other roots.
+        last = min(complete - 1, tip.number)  # if that was thinned, the recipient has the one kept before it too
         both = (chain.find(number) for number in (last, retained.at_or_before(last)) if number is not None)
         await had.add(
-            each.body.root.name
+            retained.root_of(each).name
             for each in both
             if each and each.body.number >= max(tip.version.body.kept_from, retained.lacks_below)
         )
-    roots = [chain.version(number).body.root.name for number in retained.numbers(known.complete, tip.number + 1)]
+    roots = [*retained.roots_of(retained.numbers(complete, tip.number + 1))]
+    roots += retained.roots_for_purges() if purged_since else []
     roots += [root for update in updates for root in update.body.roots]
     roots += [root for candidate in candidates for root in candidate.roots]
     roots += device.ledger.orphans.roots()

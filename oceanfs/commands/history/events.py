@@ -9,6 +9,7 @@ from oceanfs.history.motion import (
     Loan,
     Motion,
     NewPolicy,
+    NewPurge,
     Recall,
     Retirement,
     Revocation,
@@ -59,8 +60,10 @@ def _describe_motion(motion: Motion, name: Callable[[DeviceId], str]) -> str:
             return f"{mover} set retention to {format_policy(policy)}"
         case Ruling(up_to, None):
             return f"{mover} let go of the past that was safeguarded before version {up_to}"
-        case Ruling(up_to):
-            return f"{mover} undid the dropping of history up to version {up_to}"
+        case Ruling():
+            return f"{mover} undid what another device had done to the past"
+        case NewPurge(below):
+            return f"{mover} purged a path from the versions before {below}"
         case Retirement():
             return f"{mover} retired"
         case Loan(_, absent, proxy):

@@ -99,11 +99,11 @@ async def drop_history(context: Context, request: DropHistory) -> Retention:
 async def _held_only_by(device: Device, going: list[int]) -> int:
     if not going:
         return 0
-    store, chain, doomed = device.store, device.ledger.chain, set(going)
-    marking, staying = MarkSet(store), device.ledger.retained.numbers(0, chain.tip.number + 1)
-    await marking.add(chain.roots_of(number for number in staying if number not in doomed))
+    store, retained, doomed = device.store, device.ledger.retained, set(going)
+    marking, staying = MarkSet(store), retained.numbers(0, device.ledger.tip.number + 1)
+    await marking.add(retained.roots_of(number for number in staying if number not in doomed))
     kept = set(marking.marked)
-    await marking.add(chain.roots_of(going))
+    await marking.add(retained.roots_of(going))
     return sum(map(partial(_size_of, device), marking.marked - kept))
 
 

@@ -40,7 +40,7 @@ async def usage(context: Context, request: GetUsage) -> Usage:
             tree = (await workspace.fetcher.retrying(workspace.present)).tree
             present_bytes = await _weigh_present(workspace, tree, scale, present)
             await _weigh_history(device, tree, scale, history)
-        await scale.weigh([*device.ledger.chain.roots_of(_versions(device)), *device.ledger.pending.roots()])
+        await scale.weigh([*device.ledger.retained.roots_of(_versions(device)), *device.ledger.pending.roots()])
     if path and not (present.is_found or history.is_found):
         raise NoSuchPath(path, None)
     sizes = (present.total, history.total) if path else (present_bytes, scale.total - present_bytes)
@@ -123,7 +123,7 @@ def _steps_back(device: Device, present: Tree) -> Iterator[tuple[Tree, Tree]]:
         yield from [(present, past.tree) for past in list_snapshots(Records(present)).values()]
     roots = [each.body.after for each in reversed(device.ledger.pending.ready) if not each.body.guard]
     versions = map(device.ledger.chain.find, reversed(_versions(device)))
-    for root in (*roots, *(each.body.root for each in versions if each)):
+    for root in (*roots, *(device.ledger.retained.root_of(each) for each in versions if each)):
         if device.store.has(root.name):
             yield newer, (older := Tree.opened(node_store, root))
             with suppress(MissingBlock):

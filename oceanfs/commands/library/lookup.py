@@ -43,7 +43,7 @@ class Lookup:
         self.met_gap = False
 
     def tree(self, version: Signed[VersionRecord]) -> Tree:
-        return Tree.opened(self.workspace.node_store, version.body.root)
+        return Tree.opened(self.workspace.node_store, self._device.ledger.retained.root_of(version))
 
     async def get(self, operation: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         with suppress(MissingBlock):
@@ -100,7 +100,7 @@ class Lookup:
                 )
 
     def is_local(self, has_all: Callable[[Records], bool] | None, version: Signed[VersionRecord]) -> bool:
-        if has_all is None or self._device.store.is_whole(version.body.root.name):
+        if has_all is None or self._device.store.is_whole(self._device.ledger.retained.root_of(version).name):
             return True
         with suppress(MissingBlock):
             return has_all(Records(self.tree(version)))

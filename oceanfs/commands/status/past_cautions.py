@@ -36,6 +36,12 @@ def past_cautions(device: Device) -> Iterator[Caution]:
             f"This device ran short of disk space, and dropped {' and '.join(what)}. Snapshots stay.",
             "`oceanfs-ctl usage` says what takes the space.",
         )
+    if (purge := next(device.ledger.retained.unknown_purges(), None)) is not None:
+        name = device.ledger.roster.name_of(purge.device)
+        message = f"The purge in version {purge.number} has not taken effect here, since its data has not arrived."
+        yield Caution(
+            "purge_waiting", message, f"Connect to {name}, or run `oceanfs-ctl retention --undo` on an admin."
+        )
     by_kind: dict[str, list[GuardedPast]] = {}
     for each in guarded_past(device):
         by_kind.setdefault(each.kind, []).append(each)

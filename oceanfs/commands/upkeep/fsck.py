@@ -127,7 +127,7 @@ async def _examine(device: Device, gauge: ProgressGauge) -> FsckFindings:
             continue
         if version is None or (gap is None and version.body.previous != previous):
             findings.faults.append(f"the record of version {number} is missing or does not follow the one before")
-        elif device.ledger.retained.is_kept(number) and not await finder.is_sound(version.body.root.name):
+        elif _is_readable(device, number) and not await finder.is_sound(device.ledger.retained.root_of(version).name):
             findings.versions.append(number)
         previous = None if version is None else version.id
         await yield_at_times(number, STEP)
@@ -144,12 +144,20 @@ async def _examine(device: Device, gauge: ProgressGauge) -> FsckFindings:
     return findings
 
 
+def _is_readable(device: Device, number: int) -> bool:
+    """A version that has not been fetched has no known root while a purge of it is on its way."""
+    retained = device.ledger.retained
+    is_unknown = any(device.replicator.whole_versions <= number < each.below for each in retained.unknown_purges())
+    return retained.is_kept(number) and not is_unknown
+
+
 async def _await_arrivals(device: Device, roots: list[Bguid]) -> None:
     """Fetches what is merely still on its way, so that it does not count as damage."""
     chain = device.ledger.chain
     numbers = device.ledger.retained.numbers(device.replicator.whole_versions, chain.tip.number + 1)
+    numbers = (number for number in numbers if _is_readable(device, number))
     with suppress(Unavailable):
-        await device.fetcher.make_whole([*roots, *chain.roots_of(numbers)])
+        await device.fetcher.make_whole([*roots, *device.ledger.retained.roots_of(numbers)])
 
 
 def _present(workspace: Workspace) -> Layers:

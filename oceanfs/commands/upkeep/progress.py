@@ -6,14 +6,12 @@ from functools import partial
 from oceanfs.api.mount_table import encode_path
 from oceanfs.api.progress import FollowProgress, LongTask, TaskProgress
 from oceanfs.archiver.writer import kept_versions
-from oceanfs.blocks.names import Bguid, Ref, name_in
+from oceanfs.blocks.names import Bguid, Ref, SealedRoot, name_in
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.upkeep.fsck import FsckProgress
 from oceanfs.device import Device
-from oceanfs.history.version import VersionRecord
-from oceanfs.keys.signed import Signed
 from oceanfs.runtime.gauge import IDLE, Stage, report_progress
 from oceanfs.runtime.remaining_work import MAX_ITEMS, RemainingWork, TooManyItems, yield_at_times
 from oceanfs.transfer.subtree import SubtreeWalk
@@ -86,7 +84,7 @@ class CatchUpStages:
         elif self._device.replicator.is_lazy:
             tops = await workspace.fetcher.retrying(workspace.pins.tops, records)
         else:
-            return await absent.in_versions([self._device.ledger.tip.version])
+            return await absent.in_versions([self._device.ledger.tip.version.body.root])
         for top in filter(None, tops):
             async for page in SubtreeWalk(records, top, workspace.fetcher):
                 for visit in page:
@@ -98,7 +96,9 @@ class CatchUpStages:
         if ledger.tip.number - first > MAX_SURVEYED_VERSIONS:
             raise TooManyItems
         versions = kept_versions(ledger, first, ledger.tip.number + 1)
-        return await _AbsentBlocks(self._device.require_workspace()).in_versions(versions)
+        return await _AbsentBlocks(self._device.require_workspace()).in_versions(
+            map(self._device.ledger.retained.root_of, versions)
+        )
 
 
 class _AbsentBlocks:
@@ -114,8 +114,8 @@ class _AbsentBlocks:
         self._extent_roots: list[Ref] = []
         self._seen: set[Ref] = set()
 
-    async def in_versions(self, versions: Iterable[Signed[VersionRecord]]) -> RemainingWork:
-        await self._visit_leaves([each.body.root.open(self._node_store.secret) for each in versions], self._add_inodes)
+    async def in_versions(self, roots: Iterable[SealedRoot]) -> RemainingWork:
+        await self._visit_leaves([each.open(self._node_store.secret) for each in roots], self._add_inodes)
         return await self.remainder()
 
     def add_content(self, content: Content) -> None:

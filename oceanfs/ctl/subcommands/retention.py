@@ -1,5 +1,3 @@
-import sys
-
 import click
 
 from oceanfs.api.call import ControlClient
@@ -13,19 +11,17 @@ from oceanfs.api.retention import (
     UndoLosses,
 )
 from oceanfs.api.wording import counted, describe_guarded, in_units
+from oceanfs.ctl.asking import insist
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import json_option, remark, say, say_json
 from oceanfs.ctl.subcommands.gc import collect, report_collected
 from oceanfs.ctl.target import CommandTarget, pass_target
-from oceanfs.errors import OceanError
 
 
 @click.command(epilog=examples("retention", "retention all:7d daily:1y", "retention --drop-history"))
 @click.argument("policy", nargs=-1, metavar="[POLICY]")
 @click.option("--drop-history", is_flag=True, help="Keep only the present and the named snapshots, on every device.")
-@click.option(
-    "--undo", is_flag=True, help="Bring back the history and snapshots that a device which is no admin dropped."
-)
+@click.option("--undo", is_flag=True, help="Bring back what a device that is no admin has dropped, purged or deleted.")
 @click.option("--confirm", is_flag=True, help="Let go of those, and of what is kept from before a mass change.")
 @click.option("--yes", is_flag=True, help="Do not ask first.")
 @json_option
@@ -77,10 +73,12 @@ def _undo(client: ControlClient) -> None:
     undone = client.call(UndoLosses())
     if undone.history:
         remark("The history stays, on every device that still has it.")
+    if undone.purges:
+        remark(f"Cancelled {counted(undone.purges, 'purge')}.")
     for name in undone.snapshots:
         remark(f"Brought back the snapshot {name!r}.")
-    if not (undone.history or undone.snapshots):
-        remark("This device keeps no dropped history or deleted snapshot to bring back.")
+    if not (undone.history or undone.purges or undone.snapshots):
+        remark("This device keeps nothing that was dropped, purged or deleted elsewhere to bring back.")
 
 
 def _confirm(client: ControlClient, *, yes: bool) -> None:
@@ -89,7 +87,7 @@ def _confirm(client: ControlClient, *, yes: bool) -> None:
         return
     for each in kept.guarded:
         remark(describe_guarded(each))
-    _insist("Let all that go now, on every device?", yes=yes)
+    insist("Let all that go now, on every device?", yes=yes)
     client.call(ConfirmLosses(kept.newest))
     report_collected(collect(client, force=False))
 
@@ -103,11 +101,4 @@ def _ask(forecast: Forecast, *, yes: bool) -> None:
             where = "here at once, and on the other devices after 7 days or when an admin confirms it"
         remark(f"{counted(forecast.versions, 'version')}, {span}, will go for good, {where}.{size}")
     remark("The present and the named snapshots stay.")
-    _insist("Drop them?", yes=yes)
-
-
-def _insist(question: str, *, yes: bool) -> None:
-    if not yes and not sys.stdin.isatty():
-        raise OceanError("Nothing was dropped; add --yes to go ahead.")
-    if not yes:
-        click.confirm(question, abort=True, err=True)
+    insist("Drop them?", yes=yes)

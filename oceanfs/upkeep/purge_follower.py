@@ -1,0 +1,104 @@
+"""Fetches what each purge puts in place of the old versions, and follows admins' rulings on it."""
+
+import logging
+from contextlib import suppress
+from dataclasses import replace
+
+from oceanfs.blocks.names import Bguid, name_in
+from oceanfs.blocks.store import Store
+from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.purge import KnownPurge, Purge
+from oceanfs.history.safeguard import REVIEW_NS
+from oceanfs.history.spans import VersionSpan
+from oceanfs.keys.identity import DeviceId
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.peers.peers import Peers
+from oceanfs.transfer.fetcher import Fetcher, Unavailable
+from oceanfs.transfer.replicator import Replicator
+
+log = logging.getLogger(__name__)
+
+
+class PurgeFollower:
+    """Takes purges in order. No original goes before its substitute is whole here, so a lost purger loses nothing."""
+
+    def __init__(
+        self, own_id: DeviceId, store: Store, ledger: Ledger, peers: Peers, fetcher: Fetcher, replicator: Replicator
+    ) -> None:
+        self._own_id, self._store, self._ledger, self._retained = own_id, store, ledger, ledger.retained
+        self._peers, self._fetcher, self._replicator = peers, fetcher, replicator
+
+    async def run(self) -> None:
+        ledger = self._ledger
+
+        def situation() -> object:
+            return ledger.roster.purges, ledger.roster.rulings, len(ledger.chain.gaps), ledger.rewinds
+
+        while True:
+            seen = situation()
+            self._follow_rulings()
+            if (purge := next(self._retained.unknown_purges(), None)) is None or ledger.chain.gaps:
+                await ledger.changed.until_changed(situation, seen)
+                continue
+            try:
+                await self._learn(purge)
+            except Unavailable:
+                await self._fetcher.wait_to_retry()
+            except Malformed:
+                log.warning("the purge in version %d makes no sense, and waits to be undone", purge.number)
+                await ledger.changed.until_changed(situation, seen)
+
+    def _follow_rulings(self) -> None:
+        ledger, local = self._ledger, self._retained.local
+        standing = tuple(each for each in local.purges if each.purge in ledger.roster.purges)
+        if standing != local.purges:
+            self._replicator.fetch_history_again()
+            ledger.retain(replace(local, purges=standing))
+        if due := [each.purge for each in standing if each.original_below and self._is_obeyed(each.purge)]:
+            ledger.retain(self._retained.with_purges_done(due[-1].number))
+
+    def _is_obeyed(self, purge: Purge) -> bool:
+        roster = self._ledger.roster
+        joined = member.joined if (member := roster.record_of(self._own_id)) else 0
+        return (
+            purge.by_admin
+            or purge.device == self._own_id
+            or purge.number <= max(roster.rulings.confirmed_up_to, joined)
+        )
+
+    async def _learn(self, purge: Purge) -> None:
+        retained, fetcher, is_lazy = self._retained, self._fetcher, self._replicator.is_lazy
+        with fetcher.protecting([name_in(purge.index)]):
+            await fetcher.make_whole([name_in(purge.index)], may_give_up=False)
+            substitutes = retained.substitutes_of(purge)
+            held_below = purge.below if is_lazy else self._first_absent(purge.below)
+            numbers = () if is_lazy else retained.numbers(0, held_below)
+            roots = {number: root.name for number in numbers if (root := substitutes.get(number))}
+            with fetcher.protecting(list(roots.values())):
+                lacking = await self._fetch(purge, roots)
+                if purge in self._ledger.roster.purges:
+                    unlisted = [each for each in retained.numbers(held_below, purge.below) if each not in substitutes]
+                    known = KnownPurge(purge, held_below, self._peers.time_ns(self._ledger.tip) + REVIEW_NS)
+                    local = retained.without(VersionSpan(each, each + 1) for each in (*unlisted, *lacking))
+                    self._ledger.retain(replace(local, purges=(*local.purges, known)))
+
+    def _first_absent(self, stop: int) -> int:
+        """Just after a start, this device holds more than the replicator has yet made sure of."""
+        numbers = self._retained.numbers(self._replicator.whole_versions, stop)
+        return next(
+            (each for each in numbers if not all(map(self._store.is_whole, self._retained.roots_of([each])))), stop
+        )
+
+    async def _fetch(self, purge: Purge, roots: dict[int, Bguid]) -> list[int]:
+        """Makes the roots whole. Returns the versions that the purging device has given up since, which go here too."""
+        with suppress(Unavailable):
+            await self._fetcher.make_whole(roots.values(), may_give_up=False)
+            return []
+        source = self._peers.by_id.get(purge.device)
+        if source is None or not self._is_obeyed(purge) or not self._store.space.has_room_for_others:
+            raise Unavailable
+        lacking = [
+            number for number, root in roots.items() if number < source.lacks_below and not self._store.has(root)
+        ]
+        await self._fetcher.make_whole([roots[each] for each in roots.keys() - set(lacking)], may_give_up=False)
+        return lacking
