@@ -9,6 +9,8 @@ SECOND_NS = 10**9
 HOUR_S, DAY_S = 3600, 86_400
 MAX_TIERS = 8
 MAX_THINNINGS = 32
+TRANSIENT_ALL_S, TRANSIENT_EVERY_S = 120, 8 * HOUR_S
+"""Of a steady writer's states, all are kept for two minutes, and then one in eight hours for the rest of `all`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +45,14 @@ class RetentionPolicy:
         if not is_ordered or any(tier.for_s == 0 for tier in self.tiers):
             raise Malformed("A retention policy has impossible tiers.")
 
+    @property
+    def transient_tiers(self) -> tuple[Tier, ...]:
+        """The tiers for a steady writer's intermediate states. A policy that keeps all for ever keeps those too."""
+        if (all_s := self.tiers[0].for_s) is None:
+            return self.tiers
+        rare = (tier for tier in self.tiers if tier.every_s >= TRANSIENT_EVERY_S)
+        return Tier(0, min(TRANSIENT_ALL_S, all_s)), Tier(TRANSIENT_EVERY_S, all_s), *rare
+
 
 @dataclass(frozen=True, slots=True)
 class ThinningPass:
@@ -52,9 +62,15 @@ class ThinningPass:
     at_ns: int
     below: int
 
-    def needed_until_ns(self, made_ns: int) -> int:
+    def needed_until_ns(self, made_ns: int, *, is_transient: bool = False) -> int:
         """Returns the time until which a version made at `made_ns` must have been the newest, to be kept."""
-        return min(max(tier.ends_ns(self.at_ns) + 1, tier.mark_after(made_ns)) for tier in self.policy.tiers)
+        tiers = self.policy.transient_tiers if is_transient else self.policy.tiers
+        return min(max(tier.ends_ns(self.at_ns) + 1, tier.mark_after(made_ns)) for tier in tiers)
+
+    @property
+    def untouched_from_ns(self) -> int:
+        """Every version that lasted until then is kept."""
+        return self.policy.transient_tiers[0].ends_ns(self.at_ns) + 1
 
     def covers(self, other: "ThinningPass") -> bool:
         return self.policy == other.policy and self.at_ns >= other.at_ns and self.below >= other.below

@@ -131,6 +131,16 @@ class RetainedVersions:
         left = (number for span in spans for number in self._thinned().numbers(span.start, span.stop))
         return (number for number, _ in groupby(merge(safeguarded, left)))
 
+    def possible_bases(self, start: int, stop: int) -> Iterator[int]:
+        """Yields the versions in [start, stop) to spare, dropped or not, for a writer that may have built on one.
+
+        One that was given up for lack of space is not spared. Nor is a transient one, whose neighbours have its files.
+        """
+        safeguarded = sorted(each.number for each in self.local.safeguards if start <= each.number < stop)
+        spans = self.local.forgone.gaps(start, stop)
+        lasting = (number for span in spans for number in self._thinned().lasting(span.start, span.stop))
+        return (number for number, _ in groupby(merge(safeguarded, lasting)))
+
     def at_or_before(self, number: int, also: ThinningPass | None = None) -> int | None:
         local, thinned = self.local, self._thinned(also)
         candidates = [each.number for each in local.safeguards if each.number <= number]

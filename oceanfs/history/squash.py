@@ -32,7 +32,8 @@ def squashed(identity: Identity, updates: Sequence[Signed[Update]], count: int) 
     for run in runs:
         first, last = run[0].body, run[-1].body
         seen = first.seen if not successors else Vector({**first.seen.counters, identity.id: counter})
-        joined = sign(identity, replace(last, previous=previous, seen=seen, before=first.before))
+        is_steady = all(each.body.is_steady for each in run)
+        joined = sign(identity, replace(last, previous=previous, seen=seen, before=first.before, is_steady=is_steady))
         successors |= {each.id: joined for each in run}
         previous, counter = joined.id, counter + 1
     return successors

@@ -1,10 +1,11 @@
 """What a writer publishes: a root before, and a root after."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from oceanfs.blocks.names import Bguid, SealedRoot
+from oceanfs.encoding.shapes import ADDED
 from oceanfs.history.roster import Aguid, Roster
 from oceanfs.history.vector import Vector
 from oceanfs.keys.identity import DeviceId
@@ -32,6 +33,8 @@ class Update:
     """These encrypted conditions must hold, or it aborts. Nobody shows or builds on such an update until it commits."""
     repeats: Digest | None = None
     """An abandoned or stranded update that this one redoes. Of it and its repeats, only the first to commit counts."""
+    is_steady: bool = field(default=False, metadata=ADDED)
+    """Whether it changes only files that keep being written, so that the state before it is soon of little use."""
 
     @property
     def roots(self) -> list[Bguid]:

@@ -49,6 +49,7 @@ class AppliedUpdate:
     repeats: Digest | None = None
     aborted: bool = False
     verdict: GuardVerdict | None = None
+    is_steady: bool = field(default=False, metadata=ADDED)
 
     @property
     def work(self) -> Digest:
@@ -56,8 +57,9 @@ class AppliedUpdate:
 
     @classmethod
     def of(cls, update: Signed[Update], *, aborted: bool = False, verdict: GuardVerdict | None = None) -> Self:
-        made, before = update.body, update.body.before.name
-        return cls(update.id, made.writer, made.counter, made.drops_history, before, made.repeats, aborted, verdict)
+        made = update.body
+        facts = made.writer, made.counter, made.drops_history, made.before.name, made.repeats
+        return cls(update.id, *facts, aborted, verdict, made.is_steady)
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,6 +108,8 @@ class VersionRecord:
     """The last version that cancelled all transfers which it did not record."""
     merge_rules: int = field(default=1, metadata=ADDED)
     """The number of the rules by which its proposer merges."""
+    steady_run: int = field(default=0, metadata=ADDED)
+    """How many versions in a row, up to this one, have applied only steady updates."""
 
     @property
     def signer(self) -> DeviceId:
@@ -156,8 +160,10 @@ class Tip:
                 vector = vector.including(member.id, vector[member.id] + VOIDED_COUNTERS)
         # A renewed voter may have forgotten a transfer, and must not speak for units that another still can.
         cancels = bool(renewals) or (change is not None and change.starts_currency_epoch)
+        is_steady = applied and all(stamp.is_steady for stamp in applied) and not (change or renewals)
         return replace(
             last,
+            steady_run=last.steady_run + 1 if is_steady else 0,
             generation=last.generation + (change is not None and change.recovered_by is not None),
             currency_epoch=last.number + 1 if cancels else last.currency_epoch,
             number=last.number + 1,

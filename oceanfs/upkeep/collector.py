@@ -45,7 +45,7 @@ class _Collected:
     below: int
     """Every version from this one on was spared, dropped or not."""
     count: int
-    """How many of the versions before `below` had been dropped."""
+    """How many versions were not spared."""
     erased_below: int | None = field(default=None, metadata=ADDED)
     """The last drop of history or purge whose traces were erased."""
 
@@ -90,10 +90,8 @@ class Collector:
         return self._spared(self._reach(force=False), self._ledger.tip.number + 1)
 
     def _spared(self, below: int, stop: int) -> Iterator[int]:
-        """What this device has given up for lack of space waits for no writer."""
         retained = self._ledger.retained
-        later = (range(each.start, each.stop) for each in retained.local.forgone.gaps(below, stop))
-        return chain(retained.numbers(0, below), *later)
+        return chain(retained.numbers(0, below), retained.possible_bases(below, stop))
 
     def holding_back(self) -> list[str]:
         return [self._ledger.roster.name_of(writer) for writer in self._laggards()]
@@ -174,8 +172,9 @@ class Collector:
         return self._erased_below < self._ledger.retained.erased_below <= below
 
     async def _dropped_before(self, below: int) -> int:
-        count = below
-        for _ in self._ledger.retained.numbers(0, below):
+        """Counts the versions that a collection with this reach does not spare."""
+        count = stop = max(below, self._ledger.retained.dropped_below)
+        for _ in self._spared(below, stop):
             count -= 1
             await trio.lowlevel.checkpoint()
         return count
@@ -201,7 +200,7 @@ class Collector:
     def _is_spared(self, below: int, number: int) -> bool:
         retained = self._ledger.retained
         is_kept = retained.is_kept(number) and number >= retained.purged_below
-        return is_kept or (number >= below and number not in retained.local.forgone)
+        return is_kept or (number >= below and number in retained.possible_bases(number, number + 1))
 
     async def _mark(self, below: int, *, force: bool) -> set[Bguid]:
         """Returns every block that is needed. The last step does not yield, so the result is true of this moment."""

@@ -5,7 +5,7 @@ import math
 import trio
 
 from oceanfs.blocks.store import Store
-from oceanfs.history.policy import DAY_S, SECOND_NS, ThinningPass
+from oceanfs.history.policy import DAY_S, SECOND_NS, RetentionPolicy, ThinningPass
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.past_keeper import PastKeeper
 from oceanfs.peers.peers import Peers
@@ -14,6 +14,8 @@ from oceanfs.upkeep.low_water_mark import LowWaterMark
 MAX_TICK_S, MIN_TICK_S = 900, 0.5
 MAX_STEP_NS = DAY_S * SECOND_NS
 """History ages by at most this in one tick. A clock that is years ahead for an hour ages it by four days."""
+STEADY_TICK_S = 120
+"""Under a steady writer the ticks are shorter, and each ages history by that much less."""
 
 
 class Thinner:
@@ -30,11 +32,24 @@ class Thinner:
             policy, seen_ns, below = ledger.roster.retention, self._now_ns(), ledger.tip.number
             self._mark.pass_up_to(below)
             await trio.sleep(MIN_TICK_S)
-            due_s = trio.current_time() + min((policy.tiers[0].for_s or math.inf) / 4, MAX_TICK_S) - MIN_TICK_S
-            await self._ledger.changed.until_changed(lambda: ledger.roster.retention, policy, due_s)
+            is_early = await self._end_of_tick(policy)
             if ledger.roster.retention == policy and seen_ns <= self._now_ns() and below <= ledger.tip.number:
-                furthest_ns = self._last_ns() + MAX_STEP_NS
-                await self._thin(min(seen_ns, furthest_ns), below, regardless=seen_ns > furthest_ns)
+                furthest_ns = self._last_ns() + (MAX_STEP_NS * STEADY_TICK_S // MAX_TICK_S if is_early else MAX_STEP_NS)
+                await self._thin(min(seen_ns, furthest_ns), below, regardless=is_early or seen_ns > furthest_ns)
+
+    async def _end_of_tick(self, policy: RetentionPolicy) -> bool:
+        """Waits for that, or for another policy. Returns whether a steady writer has cut the tick short."""
+        ledger, began_s = self._ledger, trio.current_time() - MIN_TICK_S
+        due_s = began_s + min((policy.tiers[0].for_s or math.inf) / 4, MAX_TICK_S)
+
+        number = ledger.tip.number
+
+        def has_news() -> bool:
+            is_steady = ledger.tip.number > number and ledger.tip.version.body.steady_run > 0
+            return is_steady or ledger.roster.retention != policy
+
+        await ledger.changed.until_changed(lambda: ledger.roster.retention, policy, min(began_s + STEADY_TICK_S, due_s))
+        return trio.current_time() < due_s and await ledger.changed.until(has_news, due_s)
 
     async def catch_up(self) -> None:
         """Thins at once, for `gc`. With no peer, the clock is believed only up to a day beyond the newest version."""
@@ -59,7 +74,7 @@ class Thinner:
 
     async def dropped_by(self, thinning: ThinningPass, limit: int | None = None) -> list[int]:
         chain, found = self._ledger.chain, list[int]()
-        end_ns = thinning.policy.tiers[0].ends_ns(thinning.at_ns)
+        end_ns = thinning.untouched_from_ns - 1
         for number in self._retained.numbers(0, thinning.below):
             if chain.gap_holding(number) is None:
                 if len(found) == limit or chain.time_of(number, thinning.at_ns) > end_ns:

@@ -23,6 +23,7 @@ from oceanfs.peers.peers import Peers
 from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.volume.merge_log import forget_merges
+from oceanfs.volume.streaks import Streaks
 from oceanfs.volume.working import WorkingCopy
 from oceanfs.workspace.guards import Guard
 from oceanfs.workspace.timeline import Timeline
@@ -67,7 +68,7 @@ class Publisher:
         self._state = self._table.get() or _Authorship(ledger.tip.version.body.vector, None)
         self.last_update = self._state.previous
         self._rested_at_s = 0.0
-        self._syncs = 0
+        self._syncs, self._streaks = 0, Streaks()
         self._forget_voided()
         ledger.listeners.append(lambda _: self._forget_voided())
 
@@ -102,7 +103,10 @@ class Publisher:
             row = self._timeline.row_for(sign(self._identity, self._update(before, trees.shared)))
             working.restart_at(trees, lambda rows: self._store.write([*rows, row]))
         else:
-            working.restart_at(trees, lambda rows: self.submit(before, trees.shared, rows))
+            is_steady = False
+            with suppress(MissingBlock):
+                is_steady = self._streaks.note(before, trees.shared, time.time_ns())
+            working.restart_at(trees, lambda rows: self.submit(before, trees.shared, rows, is_steady=is_steady))
         self._changed.fire()
 
     def _expire_merges(self) -> None:
@@ -119,6 +123,7 @@ class Publisher:
         along: list[RowChange] | None = None,
         *,
         drops_history: bool = False,
+        is_steady: bool = False,
         guard: Guard | None = None,
         repeats: Digest | None = None,
         follows: Digest | None = None,
@@ -128,7 +133,8 @@ class Publisher:
         `follows` is a guarded update of this device's that must come first, and which `seen` cannot name.
         """
         made, hidden = self._update(before, after, follows), b"" if guard is None else guard.hidden(self._secret)
-        update = sign(self._identity, replace(made, drops_history=drops_history, guard=hidden, repeats=repeats))
+        made = replace(made, drops_history=drops_history, guard=hidden, repeats=repeats, is_steady=is_steady)
+        update = sign(self._identity, made)
         state, rows = self._state, along or []
         if not self._ledger.roster.may_write(self._identity.id):
             self.check_may_write()

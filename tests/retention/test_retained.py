@@ -10,6 +10,7 @@ from oceanfs.history.policy import DAY_S, HOUR_S, SECOND_NS, RetentionPolicy, Th
 from oceanfs.history.retained import LocalRetention, RetainedVersions
 from oceanfs.history.safeguard import Loss, Safeguard
 from oceanfs.history.spans import VersionSpan, VersionSpans
+from oceanfs.history.version import AppliedUpdate
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import sign
 from oceanfs.ledger.founding import found_volume
@@ -133,3 +134,35 @@ def test_every_question_agrees_with_what_was_given_up_and_what_is_safeguarded(hi
     assert retained.dropped_below == max(set(numbers) - set(expected)) + 1
     for number in numbers:
         assert retained.at_or_before(number) == max((each for each in expected if each <= number), default=None)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_steady_writers_states_are_thinned_sooner_and_every_question_agrees(history, seed):
+    chance, chain, identity, steady = Random(seed), history.chain, history.identity, [False]
+    for time_ns in sorted(START_NS + chance.randrange(3 * DAY_NS) for _ in range(300)):
+        steady.append(chance.random() < (0.93 if steady[-1] else 0.3))
+        stamp = AppliedUpdate(chance.randbytes(32), identity.id, len(steady), is_steady=steady[-1])
+        chain.extend(
+            [sign(identity, chain.tip.successor(identity.id, time_ns, chain.tip.version.body.root, (stamp,)))], []
+        )
+        history.times.append(time_ns)
+    now_ns, times = history.times[-1] + chance.randrange(HOUR_NS), history.times
+    history.retained.thin(now_ns, 300)
+
+    def is_kept(number):
+        def crosses(period_ns, until):
+            return times[number] // period_ns != times[until] // period_ns
+
+        if steady[number] and steady[number + 1]:
+            age_ns = now_ns - times[number + 1]
+            return age_ns < 120 * 10**9 or crosses(8 * HOUR_NS if age_ns < DAY_NS else DAY_NS, number + 1)
+        until = next((each for each in range(number + 1, 301) if steady[number] or not steady[each]), None)
+        return until is None or now_ns - times[until] < DAY_NS or crosses(HOUR_NS, until)
+
+    expected, retained = [*filter(is_kept, range(300)), 300], history.retained
+    assert history.kept() == list(filter(retained.is_kept, range(301))) == expected
+    assert retained.dropped_below == max(set(range(301)) - set(expected)) + 1
+    for number in range(301):
+        assert retained.at_or_before(number) == max((each for each in expected if each <= number), default=None)
+    transient = {number for number in range(300) if steady[number] and steady[number + 1]}
+    assert list(retained.possible_bases(0, 301)) == sorted(set(range(301)) - (transient - set(expected)))
