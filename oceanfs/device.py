@@ -178,7 +178,7 @@ class Device:
         )
         in_progress = partial(roots_in_progress, ledger, fetcher, elections, workspace)
         self.shedder = Shedder(
-            store, ledger, peer_progress, self.collector, room, in_progress, workspace, self.loss_watcher
+            store, ledger, peers, peer_progress, self.collector, room, in_progress, workspace, self.loss_watcher
         )
 
         # What publishes and commits changes to the files.

@@ -19,7 +19,7 @@ from oceanfs.runtime.foreground import Foreground
 from oceanfs.transfer.replicator import Replicator
 from oceanfs.volume.changes import snapshot_changes
 from oceanfs.volume.keys import KeyKind, key_for
-from oceanfs.volume.mass_change import MIN_FILES, Census, Wave
+from oceanfs.volume.mass_change import MIN_FILES, FileCount, Wave
 
 REST_S, BUSY_REST_S = 0.5, 5
 STEP_DIFFERENCES = 512
@@ -46,7 +46,7 @@ class LossWatcher:
 
     def _begin_wave(self) -> None:
         self._wave, self._judged_files = Wave(), 0
-        self._census: Census | None = None
+        self._counted: FileCount | None = None
         self._culprit: DeviceId | None = None
         self.suspected: int | None = None
         """The version before a wave that may yet turn out to be a mass change."""
@@ -106,10 +106,10 @@ class LossWatcher:
             return
         self.suspected = toll.number
         with suppress(MissingBlock, Malformed):
-            if (census := self._census) is None or census.number != toll.number:
+            if (counted := self._counted) is None or counted.number != toll.number:
                 root = self._ledger.chain.version(toll.number).body.root
-                census = self._census = Census(toll.number, Tree.opened(self._node_store, root))
-            while (is_mass := census.judge(toll)) is None:
+                counted = self._counted = FileCount(toll.number, Tree.opened(self._node_store, root))
+            while (is_mass := counted.judge(toll)) is None:
                 await trio.lowlevel.checkpoint()
             if is_mass and wave is self._wave:
                 wave.is_safeguarded = True

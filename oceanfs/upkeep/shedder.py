@@ -19,6 +19,7 @@ from oceanfs.history.spans import VersionSpan, VersionSpans
 from oceanfs.history.squash import continues
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.peer_progress import PeerProgress
+from oceanfs.peers.peers import Peers
 from oceanfs.runtime.room import RoomRequest, RoomRequests
 from oceanfs.runtime.tasks import first_of
 from oceanfs.upkeep.loss_watcher import LossWatcher
@@ -31,6 +32,7 @@ TICK_S, BUSY_SHARE = 1.0, 0.1
 """Making room that no write waits for takes at most this share of the time."""
 PAUSE_PATIENCE_S = 5
 """Nothing can be freed during a command such as `import`. A write waits this long for one to end."""
+COMMIT_PATIENCE_S = 10
 MAX_PASSES = 8
 SLACK_SHARE, MAX_SLACK_LOWS = 1 / 4, 4
 """Each pass walks the whole volume, so it also frees this share of the history that could stay, up to a limit."""
@@ -78,6 +80,7 @@ class Shedder:
         self,
         store: Store,
         ledger: Ledger,
+        peers: Peers,
         peer_progress: PeerProgress,
         reclaimer: Reclaimer,
         requests: RoomRequests,
@@ -87,7 +90,7 @@ class Shedder:
     ) -> None:
         self._store, self._space, self._ledger, self._peer_progress = store, store.space, ledger, peer_progress
         self._reclaimer, self._requests, self._roots_in_progress = reclaimer, requests, roots_in_progress
-        self._workspace, self._loss_watcher = workspace, loss_watcher
+        self._peers, self._workspace, self._loss_watcher = peers, workspace, loss_watcher
         self._table = Table(store, "shed", Shedding)
         self.last = self._table.get()
         self._overhead_bytes = 0
@@ -133,6 +136,7 @@ class Shedder:
     async def _make_room(self, requests: list[RoomRequest]) -> None:
         space = self._space
         await self._reclaimer.paused.until_free()
+        await self._let_changes_commit()
         for passes in range(MAX_PASSES):
             if self._loss_watcher is not None:
                 await self._loss_watcher.catch_up()
@@ -151,6 +155,18 @@ class Shedder:
             await self._reclaimer.collect(force=False)
             if not self._goals(requests):
                 return
+
+    async def _let_changes_commit(self) -> None:
+        """A file that has just been deleted is still part of the newest version."""
+        ledger, workspace = self._ledger, self._workspace
+        if workspace is None:
+            return
+        with self._space.collecting(), trio.move_on_after(COMMIT_PATIENCE_S):
+            await workspace.fetcher.retrying(workspace.publisher.publish)
+            last = workspace.publisher.last_update
+            signals = ledger.changed | self._peers.changed
+            await signals.until(lambda: last is None or last not in ledger.pending or not self._peers.has_quorum())
+            await workspace.view.catch_up()
 
     async def _survey(self) -> _Survey:
         ledger = self._ledger

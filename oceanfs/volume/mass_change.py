@@ -16,7 +16,7 @@ SHARE = 1 / 3
 LULL_NS = 60 * 10**9
 """A wave of changes ends when no further file has been lost for this long."""
 MAX_REMEMBERED = 500_000
-CENSUS_STEP_KEYS = 2048
+COUNT_STEP_KEYS = 2048
 
 _FIRST_KEY, _PAST_KEYS = key_for(1, KeyKind.INODE), b"\xff" * (PREFIX_BYTES + 1)
 
@@ -80,7 +80,7 @@ def _size_if_lost(old: Inode, new: Inode | None) -> int:
     return old.content.size_bytes if old.is_file and (new is None or new.content != old.content) else 0
 
 
-class Census:
+class FileCount:
     """Counts the files of one version, only as far as it takes to tell whether a toll is a large share of them."""
 
     def __init__(self, number: int, tree: Tree) -> None:
@@ -96,7 +96,7 @@ class Census:
             return True
         files, size_bytes, next_key = 0, 0, None
         for count, (key, value) in enumerate(self._tree.scan(self._next_key, _PAST_KEYS)):
-            if count == CENSUS_STEP_KEYS:
+            if count == COUNT_STEP_KEYS:
                 next_key = key
                 break
             if key[PREFIX_BYTES - 1] == KeyKind.INODE and (size := _size_if_lost(Inode.from_value(value), None)):

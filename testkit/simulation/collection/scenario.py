@@ -13,6 +13,7 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.sweep import Sweep
 from oceanfs.commands.agreement.sync import SyncBarrier
 from oceanfs.commands.history.retention import collect_garbage, set_retention
+from oceanfs.history.motion import Ruling
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.volume.snapshots import list_snapshots
 from testkit.lone_voter import context_of
@@ -182,6 +183,8 @@ class _Run:
         for _ in range(2):
             User(full[0], self._referee).create("")
             await self._settle()
+        admin = full[0].device  # It lets go of the snapshots that the others have deleted.
+        await admin.motions.outcome(admin.motions.move(Ruling(admin.ledger.tip.number, None)))
         await self._until(lambda: all(len(kept_versions(host.device)) == 1 for host in self._hosts), "thinning")
         CURRENT_MACHINE.set(lazy.machine)
         await collect_garbage(context_of(lazy.device), CollectGarbage())
