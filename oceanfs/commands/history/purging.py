@@ -48,7 +48,7 @@ async def purge_path(context: Context, request: PurgePath) -> Purged:
 
 
 @dataclass(frozen=True, slots=True)
-class _Step:
+class _OldVersion:
     number: int
     tree: Tree
     trail: FollowedPath
@@ -130,7 +130,7 @@ class _Purge:
             )
         return write_index(node_store.keyed_store.write, substitutes)
 
-    def _cut(self, step: _Step, candidates: set[Ino]) -> Tree:
+    def _cut(self, step: _OldVersion, candidates: set[Ino]) -> Tree:
         self._excision.cut(state := Records(step.tree), step.trail, candidates)
         self._cut_snapshots(state)
         return state.draft.tree()
@@ -141,13 +141,13 @@ class _Purge:
                 self._snapshots[value.ref] = self._excision.cut_snapshot(Tree(state.node_store, value.ref))
             replace_snapshot(state, name, value, self._snapshots[value.ref])
 
-    async def _steps_back(self, below: int) -> AsyncIterator[_Step]:
+    async def _steps_back(self, below: int) -> AsyncIterator[_OldVersion]:
         """Yields each kept version before `below`, the newest first, with the path's trail in it."""
         retained, later, trail = self._ledger.retained, self._present, None
         for number in reversed(list(retained.numbers(0, below))):
             tree = Tree.opened(self._present.node_store, retained.root_of(self._ledger.chain.version(number)))
             trail = await self._retrying(self._excision.trail_in, state := Records(tree), later, trail)
-            yield _Step(number, tree, trail)
+            yield _OldVersion(number, tree, trail)
             later = state
             await trio.lowlevel.checkpoint()
 
