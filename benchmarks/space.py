@@ -1,9 +1,12 @@
-"""`tools/bench space`: the space that comes back after a collection, and the space that metadata takes."""
+"""`tools/bench space`: the space that a collection frees, that metadata takes, and that steady writers cost."""
 
 import math
 import os
 import random
+import sqlite3
+import time
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from statistics import NormalDist
 
@@ -20,6 +23,7 @@ MAX_LEFT_BYTES = 20 * MIB
 MAX_METADATA_SHARE = 0.078
 RUMOR_MEDIAN_BYTES, RUMOR_MAX_BYTES = 3000, 116_000
 PATIENCE_S = 900
+DATABASE_ROWS = 930_000
 
 
 def state_bytes(device: Device) -> int:
@@ -94,22 +98,51 @@ def metadata(fleet: Fleet) -> Iterator[Measurement]:
     yield from rows(f"{writer.status().version + 1} versions dropped and collected")
 
 
-def measure(bench: Bench, only: str | None, size_mib: int) -> Iterator[Measurement]:
-    if only != "metadata":
+def steady(log_fleet: Fleet, database_fleet: Fleet, minutes: int) -> Iterator[Measurement]:
+    """Each has a volume of two devices, and is written ten times a second. The targets are for a year and a day."""
+    (logger, _), (clerk, _) = pairs = log_fleet.mounted("ann", "bob"), database_fleet.mounted("ann", "bob")
+    with closing(sqlite3.connect(clerk.root / "db", isolation_level=None)) as database:
+        database.execute("create table rows (id integer primary key, value blob)")
+        numbers = f"with recursive n(i) as (select 1 union all select i + 1 from n limit {DATABASE_ROWS})"
+        database.execute(f"{numbers} insert into rows select i, randomblob(200) from n")
+        clerk.client.sync(timeout_s=PATIENCE_S)
+        began_s, writes = time.monotonic(), 0
+        with (logger.root / "app.log").open("ab", 0) as log:
+            while (elapsed_s := time.monotonic() - began_s) < 60 * minutes:
+                time.sleep(max(writes / 10 - elapsed_s, 0))
+                log.write(os.urandom(50).hex().encode() + b"\n")
+                database.execute(
+                    "update rows set value = randomblob(200) where id = ?", [random.randrange(DATABASE_ROWS)]
+                )
+                writes += 1
+        limits = 2 * (logger.root / "app.log").stat().st_size + 100e6, 1e9
+        for name, pair, limit_bytes in zip(("A log", "A 200 MB database"), pairs, limits, strict=True):
+            size_bytes, kept = max(map(state_bytes, pair)), pair[0].client.retention()
+            measured = f"{size_bytes / 1e6:,.0f} MB; {kept.kept:,} of {kept.newest + 1:,} versions kept"
+            label = f"{name}, {writes:,} writes in {minutes} minutes"
+            yield Measurement(label, measured, f"{limit_bytes / 1e6:,.0f} MB", size_bytes <= limit_bytes)
+
+
+def measure(bench: Bench, only: str | None, size_mib: int, minutes: int) -> Iterator[Measurement]:
+    if only in (None, "steady"):
+        with bench.fleet() as log_fleet, bench.fleet() as database_fleet:
+            yield from steady(log_fleet, database_fleet, minutes)
+    if only in (None, "reclaimed"):
         with bench.fleet() as fleet:
             yield from reclaimed(fleet, size_mib)
-    if only != "reclaimed":
+    if only in (None, "metadata"):
         with bench.fleet() as fleet:
             yield from metadata(fleet)
 
 
 @click.command()
-@click.option("--only", type=click.Choice(["reclaimed", "metadata"]), help="One of the two cases.")
+@click.option("--only", type=click.Choice(["reclaimed", "metadata", "steady"]), help="One of the three cases.")
+@count_option("--minutes", 60, "How long the steady writers write.")
 @count_option("--mib", 1024, "How much to write and delete.", click.IntRange(1, 1536))
 @scratch_option("Needs three times that.")
-def command(only: str | None, mib: int, directory: Path) -> bool:
-    """Measure the space that collection frees and metadata takes.
+def command(only: str | None, minutes: int, mib: int, directory: Path) -> bool:
+    """Measure the space that collection frees, metadata takes and steady writers cost.
 
     It runs real daemons, and exits with 1 if a target is missed.
     """
-    return print_measurements(measure(Bench(directory), only, mib))
+    return print_measurements(measure(Bench(directory), only, mib, minutes))
