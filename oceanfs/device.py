@@ -176,10 +176,6 @@ class Device:
         self.collector: Reclaimer = self.evictor or Collector(
             own_id, store, ledger, peers, peer_progress, fetcher, elections, workspace
         )
-        in_progress = partial(roots_in_progress, ledger, fetcher, elections, workspace)
-        self.shedder = Shedder(
-            store, ledger, peers, peer_progress, self.collector, room, in_progress, workspace, self.loss_watcher
-        )
 
         # What publishes and commits changes to the files.
         self.proposer = self.adopter = self.resolvers = self.strict_calls = self._expired_base = None
@@ -215,6 +211,19 @@ class Device:
             archive,
         )
         self.census = Census(own_id, store, ledger, motions, peers, replicator, self.holders, self.archiver)
+        in_progress = partial(roots_in_progress, ledger, fetcher, elections, workspace)
+        self.shedder = Shedder(
+            store,
+            ledger,
+            peers,
+            peer_progress,
+            self.collector,
+            room,
+            in_progress,
+            workspace,
+            self.loss_watcher,
+            self.archiver,
+        )
         self._announcer = DhtAnnouncer(
             own_id, ledger, peers, port, addresses, replicator, dht, finder, inventory.dht_record
         )

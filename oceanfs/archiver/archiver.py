@@ -26,6 +26,7 @@ from oceanfs.archiver.pending_work import pending_runs
 from oceanfs.archiver.reader import ArchiveReader
 from oceanfs.archiver.repairer import Repairer
 from oceanfs.archiver.writer import ArchiveWriter, RecoveryNotes
+from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
 from oceanfs.keys.identity import Identity
@@ -233,6 +234,16 @@ class Archiver:
             self.inventory.adopt(plan := replace(plan, leaving=()))
             self._follow(plan)
         self._failure = None
+
+    @property
+    def archived_below(self) -> int:
+        walked = self.inventory.progress.walked
+        return 0 if walked is None else walked.last + 1
+
+    def has_archived(self, name: Bguid) -> bool:
+        """Whether the archive has this block, as far as is known without reading it."""
+        extent = self.inventory.extent_of(name) if self.inventory.plan is not None else None
+        return extent is not None and extent.pack not in self.repairer.unreadable
 
     @property
     def leaves_work_out(self) -> bool:

@@ -2,10 +2,12 @@
 
 import logging
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
+from typing import Protocol
 
 import trio
 
@@ -40,6 +42,15 @@ MAX_UNSENT_STATES = 1000
 """Each unsent update that stays must be signed again."""
 
 
+class ArchivedHistory(Protocol):
+    """What this device has put into its archive."""
+
+    @property
+    def archived_below(self) -> int: ...
+
+    def has_archived(self, name: Bguid) -> bool: ...
+
+
 @dataclass(frozen=True, slots=True)
 class Shedding:
     """The last time that this device gave up history for lack of space."""
@@ -49,6 +60,8 @@ class Shedding:
     """It gave up its copies of the versions before this one."""
     unsent_until_ns: int = 0
     """It gave up the states of its own unsent work up to this time."""
+    has_offloaded: bool = False
+    """Whether it left old versions' data to its archive."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,6 +73,8 @@ class _Survey:
     versions: list[int]
     freeable: list[int]
     """What a collection would free if none of the states stayed, if one did, and so on."""
+    blocks: list[list[Bguid]]
+    """For each of the states, the blocks that no more valuable one has."""
 
     @property
     def garbage_bytes(self) -> int:
@@ -87,10 +102,12 @@ class Shedder:
         roots_in_progress: Callable[[], list[Bguid]],
         workspace: Workspace | None,
         loss_watcher: LossWatcher | None,
+        archive: ArchivedHistory,
     ) -> None:
         self._store, self._space, self._ledger, self._peer_progress = store, store.space, ledger, peer_progress
         self._reclaimer, self._requests, self._roots_in_progress = reclaimer, requests, roots_in_progress
         self._peers, self._workspace, self._loss_watcher = peers, workspace, loss_watcher
+        self._archive = archive
         self._table = Table(store, "shed", Shedding)
         self.last = self._table.get()
         self._overhead_bytes = 0
@@ -151,7 +168,8 @@ class Shedder:
                 if (count := next((each for each in counts if each is not None), None)) is None:
                     self._futile = situation, goals
                     return
-                self._shed(survey, count)
+                if not self._offload(survey.blocks[count:]):
+                    self._shed(survey, count)
             await self._reclaimer.collect(force=False)
             if not self._goals(requests):
                 return
@@ -178,19 +196,43 @@ class Shedder:
         fixed = [ledger.tip.number, *(each.number for each in ledger.retained.local.safeguards)]
         spared = {number for number in self._reclaimer.spared_versions() if number not in fixed}
         favoured = spared.intersection(self._favoured())
-        versions = sorted(spared, key=lambda number: (number in favoured, number), reverse=True)
+        archived_below = self._archive.archived_below  # These cost little, and the archive would drop them too.
+        versions = sorted(spared, key=lambda each: (each in favoured, each < archived_below, each), reverse=True)
+        freeable, blocks = FreeableBytes(self._store), list[list[Bguid]]()
 
-        freeable = FreeableBytes(self._store)
-        marking = MarkSet(self._store, freeable.keep)
+        def keep(name: Bguid) -> None:
+            freeable.keep(name)
+            if blocks:
+                blocks[-1].append(name)
+
+        marking = MarkSet(self._store, keep)
         await marking.add([*ledger.retained.roots_of(fixed), *(root for root in in_progress if root not in passing)])
         totals = [freeable.total]
-        for place in unsent:
-            await marking.add([updates[place].after.name])
+        states = chain(
+            ([updates[each].after.name] for each in unsent), (ledger.retained.roots_of([n]) for n in versions)
+        )
+        for roots in states:
+            blocks.append([])
+            await marking.add(roots)
             totals.append(freeable.total)
-        for number in versions:
-            await marking.add(ledger.retained.roots_of([number]))
-            totals.append(freeable.total)
-        return _Survey(unsent, versions, totals)
+        return _Survey(unsent, versions, totals, blocks)
+
+    def _offload(self, blocks: list[list[Bguid]]) -> bool:
+        """Leaves to the archive those of the blocks that it has. Returns whether that is worth a collection."""
+        places = (
+            (name, self._store.catalog.place(name)) for name in chain(*blocks) if self._archive.has_archived(name)
+        )
+        sizes = {name: place.size_bytes for name, place in places if place is not None and not place.has_children}
+        if sum(sizes.values()) < self._space.pack_bytes // 4:
+            return False
+        with self._space.collecting():
+            self._store.offload(sizes)
+            self._record(replace(self.last or Shedding(0, 0), has_offloaded=True))
+        return True
+
+    def _record(self, shedding: Shedding) -> None:
+        self.last = replace(shedding, time_ns=max(time.time_ns(), 0))
+        self._store.write([self._table.put(b"", self.last)])
 
     def _favoured(self) -> Iterable[int | None]:
         """Yields the versions that go last: those that lazy writers were last seen on, and that before a large loss."""
@@ -201,16 +243,18 @@ class Shedder:
     def _shed(self, survey: _Survey, count: int) -> None:
         ledger, last = self._ledger, self.last or Shedding(0, 0)
         staying = survey.versions[: max(count - len(survey.unsent), 0)]
-        below, unsent_until_ns = max(survey.versions[len(staying) :], default=-1) + 1, last.unsent_until_ns
-        kept = [*staying, *(each.number for each in ledger.retained.local.safeguards)]
-        going = VersionSpans().joined(VersionSpan(number, number + 1) for number in kept).gaps(0, below)
-        ledger.retain(ledger.retained.without(going))
+        going, unsent_until_ns = sorted(survey.versions[len(staying) :]), last.unsent_until_ns
+        below, kept = (
+            max(going, default=-1) + 1,
+            [*staying, *(each.number for each in ledger.retained.local.safeguards)],
+        )
+        between = VersionSpans().joined(VersionSpan(number, number + 1) for number in kept).gaps(0, below)
+        spans = [each for each in between if going[bisect_left(going, each.start)] < each.stop]
+        ledger.retain(ledger.retained.without(spans))
         with self._space.collecting():
             if count < len(survey.unsent) and self._workspace is not None and (updates := ledger.unsent.updates()):
                 joined = max(survey.unsent[count] + 1, len(updates) - MAX_UNSENT_STATES)
                 self._workspace.publisher.squash_unsent(joined)
                 unsent_until_ns = updates[min(joined, len(updates)) - 1].body.time_ns
-            shedding = Shedding(max(time.time_ns(), 0), max(below, last.below), unsent_until_ns)
-            self._store.write([self._table.put(b"", shedding)])
-        self.last = shedding
-        log.info("short of space, gave up this device's copies of the versions before %d", shedding.below)
+            self._record(replace(last, below=max(below, last.below), unsent_until_ns=unsent_until_ns))
+        log.info("short of space, gave up this device's copies of versions before %d", below)

@@ -21,7 +21,7 @@ def test_saves_go_on_for_ever_and_the_newest_versions_and_the_snapshots_stay(cra
     for _ in range(20):
         (ann.root / "file").write_bytes(data := os.urandom(2 * MIB))
         saves[ann.sync()] = data
-    assert "dropped its copies of the versions before" in ann.warnings()["history_gave_way"]
+    assert "dropped its copies of versions before" in ann.warnings()["history_gave_way"]
     assert not ann.status().disk_full
     ann.restart()
     for number in sorted(saves)[-3:]:
@@ -115,3 +115,17 @@ def test_appending_and_allocating_make_room_too(cramped: Fleet) -> None:
         assert (ann.root / way).stat().st_size == 10 * MIB
         (ann.root / way).unlink()
     wait_for(lambda: "history_gave_way" in ann.warnings(), "status to say so")
+
+
+def test_an_archiver_leaves_old_versions_to_its_archive_instead(cramped: Fleet, tmp_path) -> None:
+    (ann,) = cramped.mounted("ann")
+    (shelf := tmp_path / "shelf").mkdir()
+    ann.client.archive_set(1, [shelf])
+    saves = {}
+    for _ in range(12):
+        (ann.root / "file").write_bytes(data := os.urandom(2 * MIB))
+        saves[ann.sync()] = data
+        ann.client.archive_now()
+    assert "that the archive has" in ann.warnings()["history_gave_way"]
+    assert all((ann.root / f".snapshots/{number}/file").read_bytes() == data for number, data in saves.items())
+    assert ann.client.fsck().clean

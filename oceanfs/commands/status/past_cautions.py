@@ -28,9 +28,11 @@ def past_cautions(device: Device) -> Iterator[Caution]:
         )
     shed = device.shedder.last
     if shed is not None and time.time_ns() - shed.time_ns < SHOWN_NS:
-        what = [f"its copies of the versions before {shed.below}"] if shed.below else []
+        what = [f"its copies of versions before {shed.below}"] if shed.below else []
         if shed.unsent_until_ns:
             what.append(f"the earlier states of its offline work, up to {local_time(shed.unsent_until_ns)[:16]}")
+        if shed.has_offloaded:
+            what.append("its copies of old data that the archive has")
         yield Caution(
             "history_gave_way",
             f"This device ran short of disk space, and dropped {' and '.join(what)}. Snapshots stay.",
