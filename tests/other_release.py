@@ -97,7 +97,8 @@ def stalled_audit() -> None:
 
 def newer_inodes() -> None:
     def pack(fields: tuple) -> bytes:
-        return msgpack.packb([*fields, *[_NEW_FIELD] * (9 if fields[0] & 0o777 == NEWER_MODE else 0)])
+        added = [*inode._ADDED_DEFAULTS[len(fields) - inode._ADDED_AT :], _NEW_FIELD]
+        return msgpack.packb([*fields, *added] if fields[0] & 0o777 == NEWER_MODE else fields)
 
     def unpack(data: bytes, **options: object) -> tuple:
         return tuple(field for field in msgpack.unpackb(data, **options) if field != _NEW_FIELD)
