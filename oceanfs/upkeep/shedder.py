@@ -1,6 +1,7 @@
 """Gives up this device's own copies of old states when its disk runs short, so that history yields to the present."""
 
 import logging
+import math
 import time
 from bisect import bisect_left
 from collections.abc import Callable, Iterable
@@ -35,6 +36,7 @@ TICK_S, BUSY_SHARE = 1.0, 0.1
 PAUSE_PATIENCE_S = 5
 """Nothing can be freed during a command such as `import`. A write waits this long for one to end."""
 COMMIT_PATIENCE_S = 10
+FREEING_PATIENCE_S, IN_VAIN_S = 40, 86_400
 MAX_PASSES = 8
 SLACK_SHARE, MAX_SLACK_LOWS = 1 / 4, 4
 """Each pass walks the whole volume, so it also frees this share of the history that could stay, up to a limit."""
@@ -112,6 +114,7 @@ class Shedder:
         self.last = self._table.get()
         self._overhead_bytes = 0
         """What still looked like garbage just after a collection: the rows of state."""
+        self._in_vain_until_s = -math.inf
         self._futile: tuple[object, list[int]] = None, []
         """A situation, and the amounts of room that could not be made in it."""
 
@@ -162,17 +165,35 @@ class Shedder:
                 return
             if passes:
                 self._overhead_bytes = survey.garbage_bytes
+            room_bytes, shed_bytes = self._room_ever_bytes(), 0
             if survey.garbage_bytes - self._overhead_bytes < space.pack_bytes // 4:
                 missing = (goal - space.spare_bytes for goal in goals)
                 counts = (survey.count_to_keep(each, MAX_SLACK_LOWS * space.low_bytes) for each in missing)
-                if (count := next((each for each in counts if each is not None), None)) is None:
+                count = next((each for each in counts if each is not None), None)
+                if count is None or trio.current_time() < self._in_vain_until_s:
                     self._futile = situation, goals
                     return
                 if not self._offload(survey.blocks[count:]):
                     self._shed(survey, count)
+                    shed_bytes = survey.freeable[count] - survey.garbage_bytes
             await self._reclaimer.collect(force=False)
+            if shed_bytes >= space.pack_bytes:
+                await self._until_freed(room_bytes + shed_bytes // 4, requests)
             if not self._goals(requests):
                 return
+
+    def _room_ever_bytes(self) -> int:
+        """Returns the room to spare, with all that this device has stored since it started."""
+        return self._space.spare_bytes + self._store.added_bytes
+
+    async def _until_freed(self, room_bytes: int, requests: list[RoomRequest]) -> None:
+        """Some filesystems free space late. One whose own snapshots hold the packs never does, so shedding pauses."""
+        with trio.move_on_after(FREEING_PATIENCE_S) as waited:
+            while self._room_ever_bytes() < room_bytes and self._goals(requests):  # noqa: ASYNC110
+                await trio.sleep(TICK_S / 4)
+        if waited.cancelled_caught:
+            log.warning("dropping old versions has freed no space, so the rest stay")
+            self._in_vain_until_s = trio.current_time() + IN_VAIN_S
 
     async def _let_changes_commit(self) -> None:
         """A file that has just been deleted is still part of the newest version."""
