@@ -3,6 +3,7 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from oceanfs.blocks.names import NAME_BYTES, Bguid, MissingBlock
 from oceanfs.blocks.store import RowChange, Store
@@ -159,6 +160,17 @@ class Chain:
         self._store.write([*self._anchor_rows(later), self._tip_row(later.version), self._gap_row(gap), *along])
         self.tip = later
         self.gaps.append(gap)
+
+    def lost_stretches(self) -> Iterator[tuple[int, int]]:
+        """Yields the numbers on either side of each run of versions that is absent, and yet lies in no gap."""
+        for low, high in pairwise(map(int.from_bytes, self._versions.keys_from())):
+            if high > low + 1 and self.gap_holding(high) is None:
+                yield low, high
+
+    def open_gap(self, gap: HistoryGap) -> None:
+        """Has the commits in a stretch fetched again. It must overlap no other gap."""
+        self._store.write([self._gap_row(gap)])
+        self.gaps = self._gaps.values()
 
     def fill(
         self, gap: HistoryGap, start: Tip, versions: Sequence[Signed[VersionRecord]], along: Iterable[RowChange]

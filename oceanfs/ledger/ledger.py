@@ -4,10 +4,11 @@ import enum
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from oceanfs.blocks.losses import FORGETFUL
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.encoding.records import encode
-from oceanfs.history.chain import Chain, MissingVersion, number_key
+from oceanfs.history.chain import Chain, HistoryGap, MissingVersion, number_key
 from oceanfs.history.orphan import OrphanTable
 from oceanfs.history.pending import PendingUpdates
 from oceanfs.history.retained import LocalRetention, RetainedVersions
@@ -53,9 +54,11 @@ class Ledger:
 
     def __init__(self, store: Store, genesis: Signed[VersionRecord] | None = None) -> None:
         self._store, self.chain = store, Chain(store, genesis)
+        self._certificates = Table(store, "certificate", Certificate)
+        if store.get(FORGETFUL) is not None and len(self.roster.members) > 1:
+            self._ask_for_lost_commits()
         self.pending, self.orphans = PendingUpdates(store, self.chain), OrphanTable(store, self.chain)
         self.retained = RetainedVersions(store, self.chain)
-        self._certificates = Table(store, "certificate", Certificate)
         self._transfers = Table(store, "transfers", tuple[Signed[Transfer], ...])
         self.holdings = Holdings(self.tip, self._transfers.get() or ())
         self.listeners: list[Callable[[CommittedUpdates], object]] = []
@@ -71,6 +74,12 @@ class Ledger:
         """Called when versions have been abandoned for a later generation's, whose numbers mean other versions."""
         self.rewinds = 0
         self._latest: Commit | None = None
+
+    def _ask_for_lost_commits(self) -> None:
+        """Turns commits whose records damage has taken into gaps, which peers fill. A gap ends where a commit does."""
+        for low, high in list(self.chain.lost_stretches()):
+            if (last := next(self._certificates.keys_from(number_key(high)), None)) is not None:
+                self.chain.open_gap(HistoryGap(low, int.from_bytes(last)))
 
     @property
     def tip(self) -> Tip:

@@ -5,6 +5,7 @@ import json
 import os
 import random
 import shutil
+import stat
 from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
@@ -18,7 +19,7 @@ from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
-from oceanfs.volume.journal import _JournalEntry
+from oceanfs.volume.inode import ROOT, Inode, Link
 from oceanfs.volume.keys import KeyKind, key_for
 from testkit.devices import Device, Fleet, fails_with, settle, wait_for, wait_until_connected
 
@@ -211,7 +212,6 @@ def test_a_block_that_no_member_has_stops_no_commit(fleet: Fleet, alone: Device)
 
 
 def kill_just_after_fsync(device: Device, name: str, data: bytes) -> None:
-    """The file is still open, so no other device has it."""
     with suppress(OSError), (device.root / name).open("wb", buffering=0) as file:
         file.write(data)
         os.fsync(file.fileno())
@@ -232,12 +232,13 @@ def test_rot_in_the_last_fsync_before_a_kill_is_reported(alone: Device) -> None:
 
 
 def test_a_damaged_journal_costs_only_its_edits_and_is_reported_until_a_repair(alone: Device) -> None:
-    kill_just_after_fsync(alone, "last", b"small")
-    with closing(Store(alone.state / "store")) as store:
-        state = StateDirectory(alone.state)
-        secret = replica.Device(load_identity(state.key_file), store).require_workspace().node_store.secret
-        page = Table(store, "journal", _JournalEntry).values()[-1].shared[0].open(secret)
-    flip(*last_record(alone, lambda record: record.name == name_in(page)))
+    alone.stop()
+    state = StateDirectory(alone.state)
+    with closing(Store(state.store)) as store:  # a daemon would soon publish the edit, and clear the journal
+        working = replica.Device(load_identity(state.key_file), store).require_workspace().working
+        working.names.create(Link(ROOT, b"last"), Inode(stat.S_IFDIR | 0o755, 0, 0, 1, 1, 1))
+        working.save()
+    flip(*last_record(alone, lambda record: record.kind == RecordKind.BLOCK))
     assert contents(alone.mount()) == FILES
     assert "may be missing" in alone.ctl("status").stdout
     assert [alone.client.fsck(repair=repair).clean for repair in (False, True, False)] == [False, False, True]
@@ -258,3 +259,25 @@ def test_a_device_that_lost_half_its_log_and_its_index_says_so_and_is_healed(two
     settle(ann, bob)
     assert (bob.root / "later").read_text() == "work"
     assert contents(ann) == FILES and ann.client.fsck().clean
+
+
+def test_the_lost_record_of_a_commit_is_fetched_again_though_later_ones_survive(two: list[Device]) -> None:
+    ann, bob = two
+    for name in ("one", "two", "three"):
+        (ann.root / name).write_text("work")
+        settle(ann, bob)
+    newest = b"version/" + ann.sync().to_bytes(8)
+
+    def is_an_earlier_commit(record: Record) -> bool:
+        return b"version/" in record.payload and b"roster/" not in record.payload and newest not in record.payload
+
+    ann.kill()
+    pack, offset = last_record(ann, is_an_earlier_commit)
+    flip(pack, offset)
+    flip(pack, offset + 1)
+    assert not ann.mount().client.fsck().clean
+    wait_until_connected(ann, bob)
+    assert ann.client.fsck(repair=True).clean
+    (ann.root / "last").write_text("more")
+    settle(ann, bob)
+    assert (bob.root / "last").read_text() == "more" and ann.client.fsck().clean

@@ -72,17 +72,18 @@ async def run_fsck(context: Context, request: Fsck) -> FsckReport:
 
 async def _catch_up(device: Device, gauge: ProgressGauge) -> bool:
     """Takes back what the connected devices have committed. Returns false if none is connected, or that stalls."""
-    peers, ledger, reached = device.peers, device.ledger, -1
+    peers, ledger, reached = device.peers, device.ledger, None
 
     def is_level() -> bool:
         tips = [peer.reported_tip for peer in peers.all()]
-        return bool(tips) and all(tip is not None and tip <= ledger.tip.number for tip in tips)
+        lacks_history = bool(ledger.chain.gaps) and not peers.is_lazy_reader
+        return bool(tips) and not lacks_history and all(tip is not None and tip <= ledger.tip.number for tip in tips)
 
     def is_settled() -> bool:
         return is_level() or not (peers.by_id or peers.is_connecting) or len(ledger.roster.members) == 1
 
     gauge.begin("Catching up with the other devices")
-    while reached != (reached := ledger.tip.number):
+    while reached != (reached := (ledger.tip.number, list(ledger.chain.gaps))):
         await device.changed.until(is_settled, trio.current_time() + CATCH_UP_S)
     return is_level()
 
