@@ -16,7 +16,6 @@ from oceanfs import device as replica
 from oceanfs.blocks.names import name_in
 from oceanfs.blocks.packs import PackLog, Position, Record, RecordKind, offset_of, pack_of
 from oceanfs.blocks.store import Store
-from oceanfs.blocks.table import Table
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
 from oceanfs.volume.inode import ROOT, Inode, Link

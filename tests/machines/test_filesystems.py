@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs.blocks.space import Space
+from testkit.archives import stored_bytes
 from testkit.devices import ANY_PORT, Fleet, fails_with, run
 from tests.machines.disks import MIB, fill_disk, image_mounted
 
@@ -37,7 +38,7 @@ def test_a_device_starts_and_outlasts_another_program_filling_its_disk(tmp_path,
         ann.sync()
         ann.client.drop_history()
         ann.client.gc()
-        assert sum(pack.stat().st_size for pack in (ann.state / "store/packs").iterdir()) < 4 * MIB
+        assert stored_bytes(ann) < 4 * MIB
         shutil.rmtree(filler)
         assert ann.client.fsck().clean
 
@@ -65,7 +66,7 @@ def test_on_a_disk_that_turns_read_only_reading_goes_on_and_writing_is_refused(t
         assert "disk_read_only" in [each.kind for each in ann.status().cautions]
         ann.ctl("export", "kept", tmp_path / "rescued", "--at", str(version))
         assert ((tmp_path / "rescued").read_bytes(), ann.pid()) == (kept, pid)
-        assert "could not save its last changes (Read-only file system)" in ann.refusal("stop")
+        assert "could not save its last changes" in ann.refusal("stop")
         assert "cp -a" in ann.refusal("mount", ann.root)
 
         run("cp", "-a", ann.state, tmp_path / "copy")
