@@ -18,7 +18,7 @@ from tests.ctl.terminal import on_terminal
 from tests.mountpoint.interrupted_daemon import COPYING, REMOVING, interrupted, wait_at_gate
 from tests.trees import describe, grow_awkward_tree, names, texts, write
 
-KILLS = [[step] for step in range(1, 121)] if os.environ.get("OCEANFS_EVERY_STEP") else [[4, 9, 12, 15, 18]]
+KILLS = [[step] for step in range(1, 131)] if os.environ.get("OCEANFS_EVERY_STEP") else [[4, 9, 12, 15, 18]]
 """For each device, the steps at which its daemons are killed, one after another."""
 
 
@@ -107,6 +107,26 @@ def test_a_daemon_that_is_killed_at_any_step_goes_on_with_nothing_lost_or_double
     assert (ann.client.conflicts(), ann.client.fsck().clean) == ((), True)
     ann.stop()
     assert (names(ann.root), ann.root.stat().st_mode & 0o222) == ([], 0)
+
+
+@pytest.mark.skipif(not os.environ.get("OCEANFS_EVERY_STEP"), reason="OCEANFS_EVERY_STEP is not set.")
+@pytest.mark.parametrize("step", range(1, 21))
+def test_a_daemon_that_is_killed_while_it_merges_a_repository_keeps_each_tip_once(fleet: Fleet, step: int) -> None:
+    ann = fleet.founder()
+    grow_project(first := ann.home / "first")
+    run("cp", "-a", first, ann.root)
+    for top in (first, ann.root):
+        git_script(top / "project", f"echo > {top.name}; git add .; git commit -qm {top.name}")
+    ann.client.import_tree(first, "")
+    ann.stop()
+    with interrupted(ann, step), pytest.raises(NotRunning):
+        ann.client.mount(ann.root, adopt=True)
+    ann.start().client.mount(ann.root, adopt=True)
+    assert git(ann.root / "project", "branch", "--format=%(subject)").split() == ["first", ann.root.name]
+    assert git(ann.root / "project", "status", "--porcelain") + git(ann.root / "project", "fsck") == ""
+    assert [each.path for each in ann.client.conflicts()] == ["project"]
+    ann.stop()
+    assert names(ann.root) == []
 
 
 def test_what_is_deleted_from_the_volume_during_an_interruption_is_taken_in_again(fleet: Fleet) -> None:
