@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from itertools import chain
 
 from oceanfs.btree.nodes import NodeStore
-from oceanfs.volume.extents import data_ranges, differing_ranges, read_content
+from oceanfs.volume.byte_changes import changed_mask, read_padded, xor
+from oceanfs.volume.extents import data_ranges, differing_ranges
 from oceanfs.volume.file_draft import MAX_CHUNK_BYTES, FileDraft
 from oceanfs.volume.inode import Content, ContentForm
 
 METHOD = "locked-ranges"
 MAX_COMPARED_BYTES = 256 << 20
 """The daemon serves nothing else during a merge, so a larger change is a conflict."""
-_TO_MASK = b"\0" + b"\xff" * 255
 
 
 def merge_locked_ranges(node_store: NodeStore, base: Content, ours: Content, theirs: Content) -> Content | None:
@@ -23,12 +23,12 @@ def merge_locked_ranges(node_store: NodeStore, base: Content, ours: Content, the
         return None
     draft = FileDraft(node_store, ours)
     for start, stop in _pieces(spans, 0, size_bytes):
-        was, mine, other = (_read(node_store, each, start, stop) for each in (base, ours, theirs))
-        theirs_changed = _xor(was, other)
-        if _mask(theirs_changed) & _mask(_xor(was, mine)):
+        was, mine, other = (read_padded(node_store, each, start, stop) for each in (base, ours, theirs))
+        theirs_changed = xor(was, other)
+        if changed_mask(was, other) & changed_mask(was, mine):
             return None
         first, end = len(theirs_changed) - len(theirs_changed.lstrip(b"\0")), len(theirs_changed.rstrip(b"\0"))
-        draft.write(start + first, _xor(mine, theirs_changed)[first:end])
+        draft.write(start + first, xor(mine, theirs_changed)[first:end])
     draft.truncate(size_bytes)
     return draft.content()
 
@@ -41,7 +41,7 @@ def _merged_size(node_store: NodeStore, base: Content, ours: Content, theirs: Co
         return None
     start, stop = sorted((shorter.size_bytes, base.size_bytes))
     for at, end in _pieces(_spans(node_store, base, longer), start, stop) if start < stop else ():
-        if _read(node_store, base, at, end) != _read(node_store, longer, at, end):
+        if read_padded(node_store, base, at, end) != read_padded(node_store, longer, at, end):
             return None
     return shorter.size_bytes if is_cut else longer.size_bytes
 
@@ -67,16 +67,3 @@ def _pieces(spans: list[tuple[int, int]], start: int, stop: int) -> Iterator[tup
     for first, end in spans:
         for at in range(max(first, start), min(end, stop), MAX_CHUNK_BYTES):
             yield at, min(at + MAX_CHUNK_BYTES, end, stop)
-
-
-def _read(node_store: NodeStore, content: Content, start: int, stop: int) -> bytes:
-    return read_content(node_store, content, start, stop - start).ljust(stop - start, b"\0")
-
-
-def _xor(one: bytes, other: bytes) -> bytes:
-    return (int.from_bytes(one) ^ int.from_bytes(other)).to_bytes(len(one))
-
-
-def _mask(data: bytes) -> int:
-    """Returns a number with all the bits set of each byte that is not zero."""
-    return int.from_bytes(data.translate(_TO_MASK))

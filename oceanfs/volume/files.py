@@ -12,6 +12,7 @@ from oceanfs.volume.keys import KeyKind, key_for
 from oceanfs.volume.layers import Layers
 from oceanfs.volume.range_locks import RangeLockedFiles
 from oceanfs.volume.recent_writes import RecentWrites
+from oceanfs.volume.stale_pages import StalePages
 
 MAX_BUFFERED_BYTES = 32 << 20
 REWRITE_NS = 10 * 10**9
@@ -65,6 +66,7 @@ class Files:
         self.in_progress = WorkInProgress(on_release)
         self.recent_writes = RecentWrites()
         self.range_locked = RangeLockedFiles()
+        self.stale_pages = StalePages(self._node_store)
 
     def opened(self, ino: Ino, access: HandleCounts) -> None:
         if access.overwriting:
@@ -95,6 +97,7 @@ class Files:
             self._drafts[new] = self._drafts.pop(old)
         self.in_progress.relocate(old, new)
         self.range_locked.relocate(old, new)
+        self.stale_pages.replacements.pop(old, None)
         self.inode_cache.relocate(old, new)
 
     def about_to_overwrite(self, ino: Ino, handle: Hashable, now_ns: int, *, is_new: bool = False) -> None:
@@ -115,6 +118,14 @@ class Files:
             self.range_locked.add(ino)
             self.emptied_ns.pop(ino, None)
 
+    def has_stale_pages(self, ino: Ino) -> bool:
+        """Whether a write may store other bytes than it is given."""
+        return ino in self.stale_pages.replacements
+
+    def forget_range_locks(self, ino: Ino) -> None:
+        self.range_locked.discard(ino)
+        self.stale_pages.replacements.pop(ino, None)
+
     def discard(self, ino: Ino) -> None:
         self._drafts.pop(ino, None)
 
@@ -130,6 +141,8 @@ class Files:
     def write(self, ino: Ino, offset: int | None, data: bytes, now_ns: int) -> int:
         """Writes at `offset`, or with None at the end. Returns where it wrote."""
         self.make_room()
+        if offset is not None and ino in self.stale_pages.replacements:
+            data = self.stale_pages.corrected(ino, offset, data)
         with self._layers.change():
             draft = self._touch(ino, now_ns)
             at = draft.size_bytes if offset is None else offset

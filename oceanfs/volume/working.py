@@ -24,6 +24,7 @@ from oceanfs.volume.layers import Layers, is_local
 from oceanfs.volume.names import Names
 from oceanfs.volume.open_files import follow_open_files, hold_back_units
 from oceanfs.volume.records import Records
+from oceanfs.volume.stale_pages import Replacement
 from oceanfs.volume.undelete import LastPlace, undelete
 from oceanfs.volume.units.kinds import unit_opened_at
 from oceanfs.volume.units.plain import PlainFile, is_program
@@ -236,7 +237,7 @@ class WorkingCopy:
             self.note_journal_end(ino)
         if ino in self._deleted_elsewhere:
             return self._undeleting(ino, now_ns, lambda: self.files.write(ino, offset, data, now_ns))
-        if self._logged_operations != self.operations or self.layers.is_orphan(ino):
+        if self._logged_operations != self.operations or self.layers.is_orphan(ino) or self.files.has_stale_pages(ino):
             return self.files.write(ino, offset, data, now_ns)
         size_bytes = self.stat(ino).content.size_bytes
         at = self.files.write(ino, offset, data, now_ns)
@@ -296,12 +297,12 @@ class WorkingCopy:
                 if ino not in self.files.emptied_ns:
                     self.files.mark_finished(ino)
         if access.writing and not (ino in self.files.open and self.files.open[ino].writing):
-            self.files.range_locked.discard(ino)
+            self.files.forget_range_locks(ino)
 
     def close_all(self) -> None:
         """Ends every handle and every use of a deleted file, once the mount has gone."""
         for ino in self.files.open:
-            self.files.range_locked.discard(ino)
+            self.files.forget_range_locks(ino)
         self.files.open.clear()
         self.files.emptied_ns.clear()
         self.files.in_progress.end_all()
@@ -360,6 +361,8 @@ class WorkingCopy:
             unit.carry_over(inos, old, new)
         in_databases = {ino for inos in caught_up.values() for ino in inos}
         changes = follow_open_files(self.files.open, kept, self._catching_up | in_databases, old, new)
+        spliced = (ino for ino in self._catching_up if ino in self.files.range_locked and ino in old and ino in new)
+        replaced = {ino: Replacement(old[ino].content, new[ino].content) for ino in spliced}
         found = filter(self.files.is_in_use, self.layers.retried_calls.found())
         lost = [ino for ino in found if ino in old and new.resolve(ino) not in new]
         last_places = {ino: LastPlace.of(ino, old) for ino in (*changes.deleted, *changes.detached, *lost)}
@@ -374,6 +377,8 @@ class WorkingCopy:
                 self.layers.orphans.copy_inode(ino, old, ino)
             self.restart_at(trees, record)
         self.is_dirty = False
+        for ino, replacement in replaced.items():
+            self.files.stale_pages.replacements.setdefault(ino, []).append(replacement)
         self._pinned, self._kept = changes.pinned | outrun, [in_use[unit] for unit in behind]
         self.kept_units, self._catching_up, self.last_switch = behind, set(), (self.base, view)
         if (withheld := self.withheld) and shown.draft.base.root != view.root:

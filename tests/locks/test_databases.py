@@ -165,12 +165,13 @@ def test_a_program_that_watches_its_open_database_is_told_when_it_can_read_a_com
     check_rows(pair, 2)
 
 
-def test_a_connection_in_exclusive_mode_gets_its_log_once_the_other_has_closed(pair: Pair) -> None:
+@pytest.mark.parametrize("before", ["", "select * from rows"], ids=["from the start", "after a query"])
+def test_a_connection_in_exclusive_mode_gets_its_log_once_the_other_has_closed(pair: Pair, before: str) -> None:
     create(pair, "wal")
     with connect(pair.there) as second:
         with connect(pair.here) as first:
             for connection in (first, second):
-                connection.execute("pragma locking_mode=exclusive")
+                connection.executescript(f"{before}; pragma locking_mode=exclusive")
             for _ in range(2):
                 add_row(first)
                 with pytest.raises(sqlite3.OperationalError, match="database is locked"):

@@ -124,6 +124,20 @@ def test_two_devices_write_their_own_ranges_of_one_page_at_once(pair: Pair) -> N
     assert ((pair.here / "file").read_bytes()[:8], names(pair.here)) == (b"oursmine", ["file"])
 
 
+def test_a_mapped_page_that_is_stored_to_all_along_undoes_no_other_devices_range(pair: Pair, program) -> None:
+    share(pair, "file", bytes(4096))
+    (storer := program(pair.there))("(f := os.open('file', os.O_RDWR), lock('posix', f, WRITE, 8, 8))")
+    storer("bool(memory := __import__('mmap').mmap(f, 0))")
+    storer.begin("any(memory.__setitem__(8, n % 200) or __import__('time').sleep(1e-4) for n in range(1 << 60))")
+    with opened(pair.here / "file") as here, opened(pair.there / "file") as there:
+        for turn, file in enumerate((here, there) * 3):
+            assert lock("posix", file, WRITE, 0, 8) and os.pread(file, 1, 0)[0] == turn
+            assert os.pwrite(file, bytes([turn + 1]), 0) and lock("posix", file, UNLOCK)
+    storer.close()
+    pair.settle()
+    assert ((pair.here / "file").read_bytes()[0], names(pair.here)) == (6, ["file"])
+
+
 def test_a_record_that_two_devices_locked_while_apart_is_not_mixed(pair: Pair) -> None:
     share(pair, "file", bytes(4))
     with apart(pair.bob):

@@ -72,8 +72,6 @@ class CatchUp:
 
     async def show_arrived(self, node: int, groups: Collection[int], writes: Vector) -> None:
         """Shows all that is here, though still not in the files that are held back."""
-        if self._files.nodes.ino(node) in self._working.files.range_locked:
-            await self._files.drop_pages(node)  # Written back later, a mapped page would undo the other ranges' news.
         await self._retrying(self._share_new_files, node, groups)
         if self._view.is_stalled:  # It may be about to try again, now that the device with the blocks is in reach.
             deadline_s = trio.current_time() + MAX_UNANSWERED * REPEAT_S
@@ -86,12 +84,14 @@ class CatchUp:
     async def show_in(self, file: LockedFile, behind: dict[int, Ino]) -> None:
         """Brings these files up to date, and returns once the kernel has nothing older of them or of any other."""
         self._unsettled |= dict.fromkeys([*behind, *self._twins(file)], object())
-        dropped = dict(self._unsettled)
+        dropped, stale = dict(self._unsettled), self._working.files.stale_pages
         self._working.catch_up(behind.values())
         await self._until_shown()
         await self._view.until_announced()
         for each, call in dropped.items():
+            before = list(stale.replacements.get(ino := self._files.nodes.ino(each), ()))
             await self._files.drop_pages(each)
+            stale.note_dropped(ino, before)
             if self._unsettled.get(each) is call:
                 del self._unsettled[each]
 

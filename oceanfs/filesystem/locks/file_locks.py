@@ -158,7 +158,7 @@ class FileLocks:
             return self._put(call, file, groups)
 
     async def _lock_database(self, call: LockCall, file: LockedFile) -> None:
-        if await self._retrying(self._sqlite.begins_write, file, call.range):
+        if await self._retrying(self._sqlite.begins_write, file, call.owner, call.range):
             return await self._begin_write(call, file, file)
         if not file.holdings and await self._look_for_writes(file):
             may_follow = not await self._sqlite.is_apart(file) and not file.holdings

@@ -80,15 +80,24 @@ class SqliteLocks:
         size_bytes = inode.content.size_bytes
         return (size_bytes <= _PENDING_BYTE and not size_bytes % min(PAGE_SIZES)) or is_database(shared, ino)
 
-    def begins_write(self, file: LockedFile, wanted: LockRange) -> bool:
-        """With a log, an exclusive lock on the main file is for the last checkpoint, which changes no page."""
-        return wanted.is_exclusive and not self.is_writing(file) and not self.has_log(file)
+    def begins_write(self, file: LockedFile, owner: Hashable, wanted: LockRange) -> bool:
+        """With a log, an exclusive lock on the main file is for the last checkpoint, which changes no page.
 
-    def has_log(self, main: LockedFile) -> bool:
+        But if it comes within a transaction, the connection has turned to `locking_mode=EXCLUSIVE`. It then writes
+        with no lock on the shared memory.
+        """
+        if not wanted.is_exclusive or self.is_writing(file):
+            return False
+        memory = self._memory_of(file)
+        return memory is None or (
+            owner in memory.holdings and bool(memory.holdings[owner].ranges.conflict(_LOG_READERS))
+        )
+
+    def _memory_of(self, main: LockedFile) -> LockedFile | None:
         layers, ino = self._working.layers, self._files.ino_of(main)
         link = None if ino is None else layers.shared.first_link(ino)
         memory = None if link is None else layers.lookup(link.parent, link.name + SHARED_MEMORY)
-        return memory is not None and self._locked(memory) is not None
+        return None if memory is None else self._locked(memory)
 
     def written_through(self, file: LockedFile, owner: Hashable, wanted: LockRange) -> LockedFile | None:
         """Returns the main file, if this lock begins a write to its log. Recovery takes it too, without reading."""
@@ -115,7 +124,7 @@ class SqliteLocks:
 
         It keeps its shared lock if this one is refused, so it never begins anew. But it forgets all that it has read.
         """
-        found = None if wanted == WRITE_CLAIM or self.has_log(main) else self._versions(main)
+        found = None if wanted == WRITE_CLAIM or self._memory_of(main) else self._versions(main)
         return found is not None and self._has_log_format(found.shown) and self.may_replace_log(main)
 
     def may_replace_log(self, main: LockedFile) -> bool:
