@@ -132,7 +132,7 @@ class WorkingCopy:
         if ino not in self._detached:
             return True
         orphans, is_named = self.layers.orphans, self.named(ino) in self.layers.shared
-        return is_named and not self.files.open[ino].writing and not is_program(orphans, orphans[ino])
+        return is_named and not is_program(orphans, orphans[ino])
 
     def catch_up(self, inos: Iterable[Ino]) -> None:
         """Has the next switch show these open files, with their units, as they now are. Taking a lock does that."""

@@ -298,7 +298,18 @@ def test_updates_under_a_lock_make_no_stale_save_however_they_read(pair: Pair, p
     for each in [*programs, *programs, programs[1], programs[1]]:
         assert 8 in each(f"({UPDATES[update]}, os.close(w), lock('flock', f, UNLOCK))")
     pair.settle()
-    assert pair.conflicts(pair.ann) == [] and (pair.there / "data").read_bytes().strip(b"0") == b"6"
+    assert ((pair.there / "data").read_bytes().strip(b"0"), pair.conflicts(pair.ann)) == (b"6", [])
+
+
+def test_a_writer_that_opened_a_readers_old_content_is_brought_up_to_date_too(pair: Pair) -> None:
+    """An open by name gets there too, if it comes just before the kernel is told of the change."""
+    share(pair, "file", b"0" * 20_000)
+    with opened(pair.there / "file", os.O_RDONLY) as reader:
+        share(pair, "file", b"1" * 20_000)
+        with opened(Path(f"/proc/self/fd/{reader}"), os.O_RDWR) as writer, opened(pair.there / "lock") as held:
+            assert lock("flock", held) and os.pread(writer, 1, 0) == b"1" and os.write(writer, b"2")
+    pair.settle()
+    assert ((pair.here / "file").read_bytes()[:2], pair.conflicts(pair.ann)) == (b"21", [])
 
 
 def test_a_lock_does_not_excuse_saving_over_what_was_written_without_it(pair: Pair, program) -> None:
