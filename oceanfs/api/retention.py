@@ -17,6 +17,8 @@ class GuardedPast:
     noticed: str
     until: str
     snapshots: tuple[str, ...] = ()
+    whole_versions: int = 0
+    """How many versions a purge drops whole, since the device that made it lacked them."""
 
 
 @dataclass(frozen=True, slots=True)

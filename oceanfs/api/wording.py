@@ -85,7 +85,9 @@ def describe_guarded(guarded: GuardedPast) -> str:
             f"{guarded.device} dropped the history before version {guarded.version}, which is kept here until {until}."
         )
     if guarded.kind == "purge":
-        return f"{guarded.device} purged a path's past in version {guarded.version}, which is kept here until {until}."
+        also = f", and {counted(guarded.whole_versions, 'whole version')}" if guarded.whole_versions else ""
+        what = f"{guarded.device} purged a path's past{also}"
+        return f"In version {guarded.version}, {what}. That is kept here until {until}."
     if guarded.kind == "deleted_snapshot":
         which = f" ({names})" if names else ""
         return f"{guarded.device} deleted or changed a snapshot{which}, which is kept here until {until}."

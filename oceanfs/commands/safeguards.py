@@ -28,7 +28,8 @@ def guarded_past(device: Device) -> Iterator[GuardedPast]:
         who = "a device" if drop.device is None else name_of(drop.device)
         yield GuardedPast(DROPPED_HISTORY, who, drop.kept_from, *_times(drop.until_ns, REVIEW_NS))
     for known in (each for each in local.purges if each.original_below):
-        yield GuardedPast(PURGE, name_of(known.purge.device), known.purge.number, *_times(known.until_ns, REVIEW_NS))
+        times = _times(known.until_ns, REVIEW_NS)
+        yield GuardedPast(PURGE, name_of(known.purge.device), known.purge.number, *times, whole_versions=known.unlisted)
     for each in sorted(local.safeguards, key=lambda each: each.number):
         names = None
         if each.loss is Loss.DELETED_SNAPSHOT and device.workspace is not None:

@@ -40,6 +40,8 @@ class KnownPurge:
     original_below: int
     """Until `until_ns` or a ruling, the versions before this one stay as they were. It is 0 from then on."""
     until_ns: int
+    unlisted: int = 0
+    """How many of the versions that this device keeps the purge would drop whole."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -62,8 +62,13 @@ class RetainedVersions:
         """Until one is stored, as on a device that has just joined, every drop that was not undone has taken effect."""
         if self._local is not None:
             return self._local
+        return LocalRetention(self.agreed_floor)
+
+    @property
+    def agreed_floor(self) -> int:
+        """The floor that every device will have, unless an admin undoes the latest drop."""
         kept_from, rulings = self._chain.tip.version.body.kept_from, self._chain.tip.roster.rulings
-        return LocalRetention(rulings.floor if kept_from <= rulings.undone_up_to else kept_from)
+        return rulings.floor if kept_from <= rulings.undone_up_to else kept_from
 
     @property
     def floor(self) -> int:
@@ -177,7 +182,7 @@ class RetainedVersions:
         roots = [name_in(each.purge.index) for each in self.local.purges]
         for known in (each for each in self.local.purges if each.original_below):
             waiting = map(self.substitutes_of(known.purge).get, self.numbers(0, known.original_below))
-            roots += [root.name for root in waiting if root is not None]
+            roots += [root.name for root in waiting if root is not None and self._store.has(root.name)]
         return roots
 
     def substitutes_of(self, purge: Purge) -> Substitutes:
@@ -188,6 +193,10 @@ class RetainedVersions:
     def unknown_purges(self) -> Iterator[Purge]:
         known = {each.purge for each in self.local.purges}
         return (each for each in self._chain.tip.roster.purges if each not in known)
+
+    @property
+    def purges_done(self) -> int:
+        return sum(not each.original_below for each in self.local.purges)
 
     @property
     def purged_below(self) -> int:

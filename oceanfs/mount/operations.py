@@ -127,8 +127,8 @@ class Operations(ReadOperations):
             appends = bool(self.raw.transfer.open_flags & os.O_APPEND)  # A mapping's pages come with no flags.
             writing = partial(self._write_as_appender, handle, offset, data, appends)
             raise Postponed(writing, is_final=True)  # By the time of a retry, the flags would be another request's.
-        self._workspace.require_room(len(data))
-        self.programs.about_to_write(handle, ino := self._nodes.ino(handle.node))
+        self._workspace.require_room(len(data), ino := self._nodes.ino(handle.node))
+        self.programs.about_to_write(handle, ino)
         self._working.write(ino, offset, data, time.time_ns())
         return len(data)
 

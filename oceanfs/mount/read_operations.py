@@ -228,8 +228,9 @@ class ReadOperations(pyfuse3.Operations):
         inode = self._past.inode(found)
         entry = attributes(self._nodes.remember_virtual(found), inode, self._owner)
         if isinstance(found, PastNode) and found.ino == found.state.top:
-            # A name can be deleted, and a time can come to mean another version. A number does so only by `recover`.
-            entry.entry_timeout = 1 if found.state.spelling.isdigit() else 0
+            entry.entry_timeout = (
+                0  # A name can be deleted, a time can come to mean another version, and any be purged.
+            )
         return entry
 
     def _children(self, node: int, after: bytes) -> Iterator[tuple[bytes, Ino | Virtual]]:

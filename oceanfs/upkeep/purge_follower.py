@@ -37,15 +37,15 @@ class PurgeFollower:
         while True:
             seen = situation()
             self._follow_rulings()
-            if (purge := next(self._retained.unknown_purges(), None)) is None or ledger.chain.gaps:
+            if not (group := self._next_group()) or ledger.chain.gaps:
                 await ledger.changed.until_changed(situation, seen)
                 continue
             try:
-                await self._learn(purge)
+                await self._learn(group)
             except Unavailable:
                 await self._fetcher.wait_to_retry()
             except Malformed:
-                log.warning("the purge in version %d makes no sense, and waits to be undone", purge.number)
+                log.warning("a purge up to version %d makes no sense, and waits to be undone", group[-1].number)
                 await ledger.changed.until_changed(situation, seen)
 
     def _follow_rulings(self) -> None:
@@ -66,21 +66,39 @@ class PurgeFollower:
             or purge.number <= max(roster.rulings.confirmed_up_to, joined)
         )
 
-    async def _learn(self, purge: Purge) -> None:
+    def _next_group(self) -> list[Purge]:
+        """Returns purges that take effect together. Nobody keeps a root that a later one has replaced."""
+        unknown = list(self._retained.unknown_purges())
+        obeyed = [place for place, each in enumerate(unknown, 1) if self._is_obeyed(each)]
+        return unknown[: max(obeyed, default=len(unknown))]
+
+    async def _learn(self, group: list[Purge]) -> None:
         retained, fetcher, is_lazy = self._retained, self._fetcher, self._replicator.is_lazy
-        with fetcher.protecting([name_in(purge.index)]):
-            await fetcher.make_whole([name_in(purge.index)], may_give_up=False)
-            substitutes = retained.substitutes_of(purge)
-            held_below = purge.below if is_lazy else self._first_absent(purge.below)
-            numbers = () if is_lazy else retained.numbers(0, held_below)
-            roots = {number: root.name for number in numbers if (root := substitutes.get(number))}
+        with fetcher.protecting(indexes := [name_in(each.index) for each in group]):
+            await fetcher.make_whole(indexes, may_give_up=False)
+            held_below = group[-1].below if is_lazy else self._first_absent(group[-1].below)
+            roots: dict[int, Bguid] = {}
+            for purge in () if is_lazy else group:
+                substitutes = retained.substitutes_of(purge)
+                for number in retained.numbers(0, min(held_below, purge.below)):
+                    if number not in substitutes:
+                        roots.pop(number, None)
+                    elif (root := substitutes[number]) is not None:
+                        roots[number] = root.name
             with fetcher.protecting(list(roots.values())):
-                lacking = await self._fetch(purge, roots)
-                if purge in self._ledger.roster.purges:
-                    unlisted = [each for each in retained.numbers(held_below, purge.below) if each not in substitutes]
-                    known = KnownPurge(purge, held_below, self._peers.time_ns(self._ledger.tip) + REVIEW_NS)
-                    local = retained.without(VersionSpan(each, each + 1) for each in (*unlisted, *lacking))
-                    self._ledger.retain(replace(local, purges=(*local.purges, known)))
+                lacking = await self._fetch(group[-1], roots)
+                if set(group) <= set(self._ledger.roster.purges):
+                    self._note_known(group, held_below, lacking)
+
+    def _note_known(self, group: list[Purge], held_below: int, lacking: list[int]) -> None:
+        retained, now_ns, known = self._retained, self._peers.time_ns(self._ledger.tip), list[KnownPurge]()
+        for purge in group:
+            unlisted = [each for each in retained.numbers(0, purge.below) if each not in retained.substitutes_of(purge)]
+            lacking += [each for each in unlisted if each >= held_below]
+            count = sum(each < held_below and retained.lasts(each, now_ns) for each in unlisted)
+            known.append(KnownPurge(purge, min(held_below, purge.below), now_ns + REVIEW_NS, count))
+        local = retained.without(VersionSpan(each, each + 1) for each in lacking)
+        self._ledger.retain(replace(local, purges=(*local.purges, *known)))
 
     def _first_absent(self, stop: int) -> int:
         """Just after a start, this device holds more than the replicator has yet made sure of."""
@@ -90,15 +108,15 @@ class PurgeFollower:
         )
 
     async def _fetch(self, purge: Purge, roots: dict[int, Bguid]) -> list[int]:
-        """Makes the roots whole. Returns the versions that the purging device has given up since, which go here too."""
+        """Makes the roots whole. Returns the versions that have expired or been given up since, which go here too."""
         with suppress(Unavailable):
             await self._fetcher.make_whole(roots.values(), may_give_up=False)
             return []
-        source = self._peers.by_id.get(purge.device)
-        if source is None or not self._is_obeyed(purge) or not self._store.space.has_room_for_others:
+        if not (self._peers.by_id and self._store.space.has_room_for_others):
             raise Unavailable
-        lacking = [
-            number for number, root in roots.items() if number < source.lacks_below and not self._store.has(root)
-        ]
+        source, now_ns = self._peers.by_id.get(purge.device), self._peers.time_ns(self._ledger.tip)
+        given_up_below = source.lacks_below if source is not None and self._is_obeyed(purge) else 0
+        absent = [number for number, root in roots.items() if not self._store.has(root)]
+        lacking = [each for each in absent if each < given_up_below or not self._retained.lasts(each, now_ns)]
         await self._fetcher.make_whole([roots[each] for each in roots.keys() - set(lacking)], may_give_up=False)
         return lacking

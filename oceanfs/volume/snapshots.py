@@ -3,7 +3,7 @@
 So making one needs no quorum, it replicates like any change, and even a keyless device sees what it keeps alive.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 
 from oceanfs.btree.nodes import Value
@@ -24,6 +24,8 @@ class PastState:
     time_ns: int
     version: int | None
     """The version's number, or None if the state included changes that had not committed."""
+    purges: int = 0
+    """How many of the volume's purges the state has been through."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +41,7 @@ class _Label:
     time_ns: int
     version: int | None
     unmerged: UnmergedWork | None = field(default=None, metadata=ADDED)
+    purges: int = field(default=0, metadata=ADDED)
 
 
 def snapshot_key(name: bytes) -> bytes:
@@ -64,7 +67,17 @@ def add_snapshot(records: Records, name: bytes, past: PastState, unmerged: Unmer
     # The state's own snapshots are left out, or deleting those would free nothing.
     bare = past.tree.edited([(snapshot_key(inner), None) for inner in list_snapshots(Records(past.tree))])
     bare = without_merges(bare)
-    records.draft.set(snapshot_key(name), Value(encode(_Label(past.time_ns, past.version, unmerged)), bare.root))
+    records.draft.set(
+        snapshot_key(name), Value(encode(_Label(past.time_ns, past.version, unmerged, past.purges)), bare.root)
+    )
+
+
+def replace_snapshot(records: Records, name: bytes, tree: Tree, purges: int | None = None) -> None:
+    """Gives a snapshot the tree that a purge has left of it."""
+    value = records.draft.get(snapshot_key(name))
+    assert value is not None
+    label = decode(_Label, value.data)
+    records.draft.set(snapshot_key(name), Value(encode(replace(label, purges=purges or label.purges)), tree.root))
 
 
 def delete_snapshot(records: Records, name: bytes) -> None:
@@ -73,4 +86,4 @@ def delete_snapshot(records: Records, name: bytes) -> None:
 
 def _past(records: Records, value: Value) -> PastState:
     label = decode(_Label, value.data)
-    return PastState(Tree(records.node_store, value.ref), label.time_ns, label.version)
+    return PastState(Tree(records.node_store, value.ref), label.time_ns, label.version, label.purges)

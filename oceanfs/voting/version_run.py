@@ -79,7 +79,11 @@ def check_genesis(genesis: Signed[VersionRecord], volume: Aguid) -> None:
 def check_commit(commit: Commit, tip: Tip) -> None:
     if not commit.certificate.proves(commit.id, tip):
         raise InvalidRun("A run's certificate does not prove it.")
-    _check_chain(commit.versions, tip, is_takeover=commit.certificate.takeover is not None)
+    takeover = commit.certificate.takeover
+    admin = takeover.body.key if takeover and tip.roster.recovery_key(takeover.body.key) is None else None
+    if admin is not None and any(each.body.proposer != admin for each in commit.versions):
+        raise InvalidRun("An admin begins a generation only on its own device.")
+    _check_chain(commit.versions, tip, is_takeover=takeover is not None)
 
 
 def check_candidate(candidate: Candidate, tip: Tip, is_applied: Callable[[Digest], bool]) -> None:
@@ -121,7 +125,7 @@ def _check_chain(versions: Sequence[Signed[VersionRecord]], tip: Tip, *, is_take
         said = version.body
         recovered_by = None if said.change is None else said.change.recovered_by
         if recovered_by != (said.proposer if is_takeover else None) or (is_takeover and said.applied):
-            raise InvalidRun("A new generation takes a recovery key, which can do nothing else.")
+            raise InvalidRun("A new generation takes a recovery key or an admin's, which can do nothing else.")
         chosen = said.proposer, said.clock_ns, said.root, said.applied, said.change, said.renewals
         if said != tip.successor(*chosen, merge_rules=said.merge_rules):
             raise InvalidRun(f"Version {said.number} does not follow from the one before it.")

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
@@ -164,21 +165,30 @@ class Workspace:
         refs = *self.working.refs(), *self.trees_in_use(), *self.open_in_past.values()
         return [*map(name_in, refs), *self._audit.roots()]
 
-    def require_room(self, size_bytes: int = 0) -> None:
+    def require_room(self, size_bytes: int = 0, ino: Ino | None = None) -> None:
         """Raises RoomNeeded unless this much more, with all that was accepted before, is sure to fit the disk."""
         self.require_writable()
         if not self.node_store.store.space.has_room(self._with_waiting(size_bytes)):
-            raise RoomNeeded(partial(self.make_room, size_bytes))
+            raise RoomNeeded(partial(self.make_room, size_bytes, ino))
 
     async def ask_for_room(self, size_bytes: int) -> bool:
         """Waits while history gives way, and returns whether this much more now fits."""
         return await self._room_requests.ask(partial(self._with_waiting, size_bytes))
 
-    async def make_room(self, size_bytes: int) -> None:
-        """Waits until this much more fits. If it cannot, this raises ENOSPC, and `status` says so."""
+    async def make_room(self, size_bytes: int, ino: Ino | None = None) -> None:
+        """Waits until this much more fits in a file. If it cannot, this raises ENOSPC, and `status` says so.
+
+        A file that is being saved over keeps its old content in the newest version. As a last resort the new content
+        so far is published, as at an `fsync`, so that the old content becomes history and can give way.
+        """
         space = self.node_store.store.space
         while not space.has_room(self._with_waiting(size_bytes)):
-            if not await self.ask_for_room(size_bytes):
+            if await self.ask_for_room(size_bytes):
+                continue
+            if ino is not None and ino in self.working.files.emptied_ns:
+                await self.fetcher.retrying(self.working.finish, ino)
+                self.working.operations += 1
+            else:
                 space.require(self._with_waiting(size_bytes))
 
     def _with_waiting(self, size_bytes: int) -> int:
@@ -240,6 +250,8 @@ class Workspace:
         if find_snapshot(layers.shared, name) is not None:
             raise BadWhen(f"There is already a snapshot named {text!r}; delete it first, or choose another name.")
         past = self.state_at(when)
+        if when is None or find_snapshot(layers.shared, os.fsencode(when)) is None:
+            past = replace(past, purges=self._ledger.retained.purges_done)
         with layers.change():
             add_snapshot(layers.shared, name, past)
         return past
@@ -254,7 +266,11 @@ class Workspace:
 
     def _keep_as_snapshot(self, name: str, tree: Tree) -> None:
         with self.working.layers.change():
-            add_snapshot(self.working.layers.shared, name.encode(), PastState(tree, max(time.time_ns(), 0), None))
+            add_snapshot(
+                self.working.layers.shared,
+                name.encode(),
+                PastState(tree, max(time.time_ns(), 0), None, self._ledger.retained.purges_done),
+            )
         self.working.save()
 
     def republish(self, base: int, tip: Tip) -> tuple[list[Signed[Update]], list[OrphanedWork], list[RowChange]]:

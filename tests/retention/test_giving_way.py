@@ -129,3 +129,11 @@ def test_an_archiver_leaves_old_versions_to_its_archive_instead(cramped: Fleet, 
     assert "that the archive has" in ann.warnings()["history_gave_way"]
     assert all((ann.root / f".snapshots/{number}/file").read_bytes() == data for number, data in saves.items())
     assert ann.client.fsck().clean
+
+
+def test_a_file_of_over_half_the_disk_can_be_saved_over(cramped: Fleet) -> None:
+    (ann,) = cramped.mounted("ann")
+    for _ in range(3):
+        (ann.root / "file").write_bytes(data := os.urandom(11 * MIB))
+        ann.sync()
+        assert (ann.root / "file").read_bytes() == data

@@ -136,7 +136,7 @@ def test_a_writers_purge_waits_on_the_others_for_an_admin_to_undo_or_confirm_it(
     ann.client.gc(force=True)
     assert then(bob) == without(before, "evidence")
     assert then(ann) == {**before, "named": {"other": "stays"}}
-    assert "bob purged a path's past" in ann.warnings()["purge"]
+    assert "bob purged a path's past. That" in ann.warnings()["purge"]
     assert "earlier purge" in ann.refusal("purge", "/other", "--yes")
     ann.ctl("retention", "--undo")
     settle(ann, bob)
@@ -149,3 +149,35 @@ def test_a_writers_purge_waits_on_the_others_for_an_admin_to_undo_or_confirm_it(
     assert then(ann) == then(bob) == without(before, "evidence")
     assert not {"purge", "deleted_snapshot"} & ann.warnings().keys()
     assert all(device.client.fsck().clean for device in (ann, bob))
+
+
+def test_a_device_that_was_off_follows_several_purges_and_its_snapshot_is_named(fleet: Fleet) -> None:
+    ann, bob = fleet.mounted("ann", "bob")
+    (ann.root / "old").mkdir()
+    for name in ("one", "two", "old/thesis"):
+        commit(ann, name)
+    ann.client.create_snapshot("early")
+    (ann.root / "old/thesis").rename(ann.root / "thesis")
+    commit(ann, "thesis", " goes on")
+    settle(ann, bob)
+    before = past(bob)
+    with apart(bob):
+        bob.client.create_snapshot("offline")
+        for name in ("one", "two", "thesis"):
+            (ann.root / name).unlink()
+        for name in ("one", "two", "old"):
+            assert ann.json("purge", f"/{name}", "--yes")["names"] == [name]
+            ann.client.gc(force=True)
+    settle(ann, bob)
+    after = past(bob)
+    assert {name: after[name] for name in before} == without(before, "one", "two", "old/thesis")
+    assert all("'offline'" in device.warnings()["unpurged_snapshot"] for device in (ann, bob))
+    assert ann.json("purge", "/one", "--yes")["snapshots"] == ["offline"]
+    assert "unpurged_snapshot" not in ann.warnings()
+
+    settle(ann, bob)
+    bob.client.drop_history()
+    ann.sync()
+    ann.ctl("retention", "--undo")
+    settle(ann, bob)
+    assert "run it on ann" in bob.refusal("purge", "/two", "--yes")

@@ -193,7 +193,7 @@ def test_an_exported_key_outlives_its_maker_unless_it_is_revoked_with_it():
     assert [len(roster.recovery_keys) for roster in rosters] == [1, 0]
 
 
-def test_a_known_recovery_key_and_nothing_else_begins_a_generation():
+def test_a_known_recovery_key_or_an_admin_for_itself_and_nothing_else_begins_a_generation():
     group = GROUP.after("a", EXPORT)
     tip = group.tip
     run = extended(None, WRITER, tip, roster_change(tip, recovered_by=B))
@@ -205,9 +205,11 @@ def test_a_known_recovery_key_and_nothing_else_begins_a_generation():
     after = tip.after(run.versions[0])
     assert (after.generation, after.roster.key_epoch, after.roster[B].units) == (1, 1, ALL_UNITS)
     assert after.roster.is_admin(B)
+    check_commit(taken_over(ADMIN, extended(None, ADMIN, tip, roster_change(tip, recovered_by=ADMIN.id))), tip)
     join = extended(None, ADMIN, tip, roster_change(tip, admission(ADMIN, tip, "d")))
     for commit in (
         taken_over(ADMIN, run),
+        taken_over(WRITER, run),
         Commit(run.versions, group.certificate("abc", run.id)),
         taken_over(KEY, join),
     ):

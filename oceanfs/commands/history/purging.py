@@ -1,8 +1,7 @@
 """`purge`: rewrites the old versions and the snapshots without one path, and has every device take those instead."""
 
 import os
-from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Iterable
 
 import trio
 
@@ -20,11 +19,12 @@ from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.subtree import quoted
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.describe import is_within
-from oceanfs.volume.excision import Excision, replace_snapshot, snapshot_values
+from oceanfs.volume.excision import Excision
 from oceanfs.volume.followed_path import FollowedPath
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.merge_log import forget_merges
 from oceanfs.volume.records import Records
+from oceanfs.volume.snapshots import list_snapshots, replace_snapshot
 
 
 @handles(ForecastPurge)
@@ -47,13 +47,6 @@ async def purge_path(context: Context, request: PurgePath) -> Purged:
     return purged
 
 
-@dataclass(frozen=True, slots=True)
-class _OldVersion:
-    number: int
-    tree: Tree
-    trail: FollowedPath
-
-
 class _Purge:
     """One purge, on a device that has all the history that it keeps."""
 
@@ -72,28 +65,25 @@ class _Purge:
         return cls(device, path)
 
     async def survey(self) -> Purged:
-        """Finds the files to cut out, in the versions and in the snapshots that any of them has."""
-        excision, retrying, present, versions = self._excision, self._retrying, self._present, 0
+        """Finds what to cut out, and cuts it from drafts in order to say just what will go."""
+        excision, retrying, present, retained = self._excision, self._retrying, self._present, self._ledger.retained
         if await retrying(_has_conflict, present, self._path):
             raise OceanError(f"{quoted(self._path)} has a conflict; settle it with `oceanfs-ctl resolve` first.")
-        has_it: dict[Ref, bool] = {}
-        async for step in self._steps_back(self._ledger.tip.number + 1):
-            state = Records(step.tree)
-            versions += await retrying(excision.note, state, step.trail) and step.tree.root != present.draft.base.root
-            for ref in {each.ref for each in (await retrying(snapshot_values, state)).values()} - has_it.keys():
-                snapshot = Records(Tree(present.node_store, ref))
-                has_it[ref] = await retrying(
-                    excision.note, snapshot, await retrying(excision.trail_in, snapshot, present)
-                )
-        names = [name for name, value in (await retrying(snapshot_values, present)).items() if has_it.get(value.ref)]
-        if not (versions or any(has_it.values())):
+        in_snapshots, names, versions = dict[Ref, set[bytes]](), set[bytes](), 0
+        for ref in await self._follow_trail():
+            in_snapshots[ref] = await retrying(self._paths_cut, Tree(present.node_store, ref), excision.doomed)
+        async for _, tree, candidates in self._with_candidates(self._ledger.tip.number):
+            names |= (paths := await retrying(self._paths_cut, tree, candidates))
+            versions += bool(paths)
+        if not (names := names.union(*in_snapshots.values())):
             raise OceanError(f"No old version or snapshot has {quoted(self._path)}; see `oceanfs-ctl log`.")
+        snapshots = await retrying(list_snapshots, present)
         return Purged(
             versions,
-            tuple(map(os.fsdecode, names)),
-            tuple(map(os.fsdecode, sorted(excision.names))),
+            tuple(os.fsdecode(name) for name, past in snapshots.items() if in_snapshots.get(past.tree.root)),
+            tuple(os.fsdecode(each) for each in sorted(names) if os.path.dirname(each) not in names),
             is_present=await retrying(present.find, self._path) is not None,
-            drops_below=self._ledger.retained.local.forgone.stop,
+            drops_below=retained.lacks_below if retained.lacks_below > retained.agreed_floor else 0,
             is_deferred=not self._ledger.roster.is_admin(self._device.id),
         )
 
@@ -103,7 +93,7 @@ class _Purge:
 
         def rewrite() -> None:
             with layers.change():
-                self._cut_snapshots(layers.shared)
+                self._cut_snapshots(layers.shared, len(self._ledger.roster.purges) + 1)
                 forget_merges(layers.shared)
 
         await self._retrying(rewrite)
@@ -111,44 +101,58 @@ class _Purge:
         return self._ledger.tip.number
 
     async def rewrite_versions(self, below: int) -> Ref:
-        """Returns the purge's index. Each version is searched only for the files in which it differs from the next."""
-        excision, node_store = self._excision, self._present.node_store
-        substitutes: dict[int, SealedRoot | None] = {}
-        later, candidates = None, set(excision.doomed)
-
-        async def take(changes: list[InodeChange]) -> None:
-            candidates.update(each.ino for each in changes if each.ino in excision.doomed)
-
-        async for step in self._steps_back(below):
-            if later is not None:
-                await visit_changes(later, step.tree, self._device.fetcher, take)
-            later = step.tree
-            candidates &= await self._retrying(_those_in, Records(step.tree), candidates)
-            cut = await self._retrying(self._cut, step, candidates)
-            substitutes[step.number] = (
-                None if cut.root == step.tree.root else SealedRoot.of(cut.root, node_store.secret)
-            )
+        """Returns the purge's index."""
+        node_store, substitutes = self._present.node_store, dict[int, SealedRoot | None]()
+        async for number, tree, candidates in self._with_candidates(below):
+            cut = await self._retrying(self._cut, tree, candidates)
+            substitutes[number] = None if cut.root == tree.root else SealedRoot.of(cut.root, node_store.secret)
         return write_index(node_store.keyed_store.write, substitutes)
 
-    def _cut(self, step: _OldVersion, candidates: set[Ino]) -> Tree:
-        self._excision.cut(state := Records(step.tree), step.trail, candidates)
+    async def _follow_trail(self) -> set[Ref]:
+        """Notes each version, and each snapshot by way of the first version that had it. Returns the snapshots."""
+        later, trail, retrying = self._present, FollowedPath(self._path), self._retrying
+        first_in: dict[Ref, tuple[Tree, FollowedPath]] = {}
+        async for _, tree in self._versions_back(self._ledger.tip.number + 1):
+            later, trail = Records(tree), await retrying(trail.earlier, later, Records(tree))
+            await retrying(self._excision.note, later, trail)
+            first_in |= {past.tree.root: (tree, trail) for past in (await retrying(list_snapshots, later)).values()}
+        for ref, (tree, trail) in first_in.items():
+            snapshot = Records(Tree(tree.node_store, ref))
+            await retrying(self._excision.note, snapshot, await retrying(trail.earlier, Records(tree), snapshot))
+        return set(first_in)
+
+    def _paths_cut(self, tree: Tree, candidates: Iterable[Ino]) -> set[bytes]:
+        return self._excision.cut(Records(tree), candidates)
+
+    def _cut(self, tree: Tree, candidates: Iterable[Ino]) -> Tree:
+        self._excision.cut(state := Records(tree), candidates)
         self._cut_snapshots(state)
         return state.draft.tree()
 
-    def _cut_snapshots(self, state: Records) -> None:
-        for name, value in snapshot_values(state).items():
-            if value.ref not in self._snapshots:
-                self._snapshots[value.ref] = self._excision.cut_snapshot(Tree(state.node_store, value.ref))
-            replace_snapshot(state, name, value, self._snapshots[value.ref])
+    def _cut_snapshots(self, state: Records, purges: int | None = None) -> None:
+        for name, past in list_snapshots(state).items():
+            if past.tree.root not in self._snapshots:
+                self._snapshots[past.tree.root] = self._cut(past.tree, self._excision.doomed)
+            replace_snapshot(state, name, self._snapshots[past.tree.root], purges)
 
-    async def _steps_back(self, below: int) -> AsyncIterator[_OldVersion]:
-        """Yields each kept version before `below`, the newest first, with the path's trail in it."""
-        retained, later, trail = self._ledger.retained, self._present, None
+    async def _with_candidates(self, below: int) -> AsyncIterator[tuple[int, Tree, set[Ino]]]:
+        """Adds to each version the doomed inodes that it has. Only those that differ from the next are looked for."""
+        doomed, later = self._excision.doomed, None
+        candidates = set(doomed)
+
+        async def take(changes: list[InodeChange]) -> None:
+            candidates.update(each.ino for each in changes if each.ino in doomed)
+
+        async for number, tree in self._versions_back(below):
+            if later is not None:
+                await visit_changes(later, tree, self._device.fetcher, take)
+            candidates &= await self._retrying(_those_in, Records(later := tree), candidates)
+            yield number, tree, candidates
+
+    async def _versions_back(self, below: int) -> AsyncIterator[tuple[int, Tree]]:
+        retained = self._ledger.retained
         for number in reversed(list(retained.numbers(0, below))):
-            tree = Tree.opened(self._present.node_store, retained.root_of(self._ledger.chain.version(number)))
-            trail = await self._retrying(self._excision.trail_in, state := Records(tree), later, trail)
-            yield _OldVersion(number, tree, trail)
-            later = state
+            yield number, Tree.opened(self._present.node_store, retained.root_of(self._ledger.chain.version(number)))
             await trio.lowlevel.checkpoint()
 
 
@@ -164,15 +168,12 @@ def _check(device: Device, path: bytes) -> None:
         raise OceanError("Purging takes a majority of voters; connect to them and try again.")
     if any(retained.unknown_purges()) or any(each.original_below for each in retained.local.purges):
         raise OceanError("An earlier purge has not taken effect here yet; see `oceanfs-ctl status`.")
-    if retained.local.forgone.stop:
-        fuller = [
-            each.id for each in device.peers.all() if each.held is not None and each.lacks_below < retained.lacks_below
-        ]
-        if writers := ", ".join(
-            sorted({ledger.roster.name_of(each) for each in fuller if ledger.roster.may_write(each)})
-        ):
+    if retained.lacks_below > retained.agreed_floor:
+        no_fuller = {device.id, *(each.id for each in device.peers.all() if each.lacks_below >= retained.lacks_below)}
+        others = (each for each in ledger.roster.members if each.role.may_write and not each.lazy)
+        if names := " or ".join(each.name for each in others if each.id not in no_fuller):
             raise OceanError(
-                f"This device lacks old versions, which a purge here would drop everywhere; run it on {writers}."
+                f"This device lacks old versions, which purging here would drop on all; run it on {names}."
             )
 
 

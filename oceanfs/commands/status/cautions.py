@@ -64,7 +64,7 @@ def cautions_for(
         )
     yield from past_cautions(device)
     yield from _of_ignored(device)
-    yield from _of_store(device.store)
+    yield from _of_store(device.store, bool(device.ledger.retained.local.safeguards))
     yield from _of_tasks()
     if away := device.archiver.troubled:
         yield Caution("archive", f"The archive cannot use {', '.join(away)}.", "See `oceanfs-ctl archive status`.")
@@ -163,7 +163,7 @@ def _of_ignored(device: Device) -> Iterator[Caution]:
             yield Caution("put_aside", message, "They return if it comes back; delete them if it will not.")
 
 
-def _of_store(store: Store) -> Iterator[Caution]:
+def _of_store(store: Store, has_safeguards: bool) -> Iterator[Caution]:
     if store.sync_failed:
         yield Caution(
             "sync_failed",
@@ -175,7 +175,8 @@ def _of_store(store: Store) -> Iterator[Caution]:
     if store.space.is_read_only:
         yield Caution("disk_read_only", f"{READ_ONLY}.", f"To go on, {RESCUE}.")
     if store.space.is_full:
-        yield Caution("disk_full", f"{FULL}.", f"To make room, {MAKE_ROOM}.")
+        also = " What is kept from before a loss goes only with `oceanfs-ctl retention --confirm`." * has_safeguards
+        yield Caution("disk_full", f"{FULL}.", f"To make room, {MAKE_ROOM}.{also}")
     if store.loss_found_s is not None:
         message = "Some of this device's own records were damaged, so changes that it had saved may be missing."
         yield Caution("damage", message, "Run `oceanfs-ctl fsck --repair`, with the other devices connected.")
@@ -193,7 +194,8 @@ def _of_eligibility(device: Device) -> Iterator[Caution]:
     eligibility, roster = device.eligibility, device.ledger.roster
     if eligibility.is_displaced:
         message = "Another copy of this device's state has taken over its vote."
-        yield Caution("displaced", message, "Stop one, and join it anew.")
+        advice = "Stop one, and join it anew. If you keep this one, run `oceanfs-ctl resume-voting` here."
+        yield Caution("displaced", message, advice)
     elif device.member.units and not eligibility.may_vote():
         until = "the other voters have confirmed it"
         if not roster.is_quorum(eligibility.remaining_units()):

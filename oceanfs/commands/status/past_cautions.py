@@ -1,16 +1,21 @@
 """Finds what `status` says of the past: what has given way to the present, and what is kept against a loss."""
 
+import os
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 
 from oceanfs.api.retention import GuardedPast
 from oceanfs.api.status import Caution
 from oceanfs.api.wording import describe_guarded
+from oceanfs.blocks.names import MissingBlock
 from oceanfs.commands.safeguards import guarded_past
 from oceanfs.commands.times import local_time
 from oceanfs.device import Device
+from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.policy import DAY_S, SECOND_NS
 from oceanfs.history.safeguard import Loss
+from oceanfs.volume.snapshots import list_snapshots
 
 MAX_LISTED = 3
 """Of each kind, the first ones and the latest are listed. `retention` lists them all."""
@@ -24,7 +29,8 @@ def past_cautions(device: Device) -> Iterator[Caution]:
             "fork_merged",
             f"The history had split in two, as when a state directory is copied or rolled back. From version {number} "
             "on, the work of both sides is merged, and some versions have new numbers.",
-            "See `oceanfs-ctl conflicts`. If two copies of one device are running, stop one, and have it join anew.",
+            "See `oceanfs-ctl conflicts`. If two copies of one device are running, stop one, have it join anew, and "
+            "run `oceanfs-ctl resume-voting` on the other.",
         )
     shed = device.shedder.last
     if shed is not None and time.time_ns() - shed.time_ns < SHOWN_NS:
@@ -44,12 +50,30 @@ def past_cautions(device: Device) -> Iterator[Caution]:
         yield Caution(
             "purge_waiting", message, f"Connect to {name}, or run `oceanfs-ctl retention --undo` on an admin."
         )
+    if names := _snapshots_that_missed_a_purge(device):
+        message = f"A device that had not heard of the last purge took snapshots, which may hold the path: {names}."
+        yield Caution("unpurged_snapshot", message, "Run `oceanfs-ctl purge` again, or delete them.")
     by_kind: dict[str, list[GuardedPast]] = {}
     for each in guarded_past(device):
         by_kind.setdefault(each.kind, []).append(each)
     for kind, guarded in by_kind.items():
         for each in guarded[: MAX_LISTED - 1] + guarded[MAX_LISTED - 1 :][-1:]:
             yield Caution(kind, describe_guarded(each), _advice(each))
+
+
+def _snapshots_that_missed_a_purge(device: Device) -> str:
+    """This is said for a month, since a purge that finds nothing more to remove cannot clear it."""
+    retained = device.ledger.retained
+    if device.workspace is None or not any(
+        time.time_ns() < each.until_ns + 3 * SHOWN_NS for each in retained.local.purges
+    ):
+        return ""
+    with suppress(MissingBlock, Malformed):
+        snapshots = list_snapshots(device.workspace.working.layers.shared)
+        return ", ".join(
+            repr(os.fsdecode(name)) for name, past in snapshots.items() if past.purges < retained.purges_done
+        )
+    return ""
 
 
 def _advice(guarded: GuardedPast) -> str:

@@ -9,8 +9,6 @@ from oceanfs.ctl.subcommands.gc import collect, report_collected
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.ctl.waiting import interruptible
 
-MAX_NAMES = 10
-
 
 @click.command(epilog=examples("purge ~/Ocean/huge.iso", "purge /app/.env --yes"))
 @path_argument()
@@ -33,9 +31,7 @@ def purge(target: CommandTarget, path: str, yes: bool, as_json: bool) -> None:
 
 
 def _describe(forecast: Purged) -> None:
-    names = ", ".join(repr(f"/{each}") for each in forecast.names[:MAX_NAMES]) + ", ..." * (
-        len(forecast.names) > MAX_NAMES
-    )
+    names = ", ".join(repr(f"/{each}") for each in forecast.names)
     places = f"{counted(forecast.versions, 'version')} and {counted(len(forecast.snapshots), 'snapshot')}"
     where = "on every device"
     if forecast.is_deferred:
