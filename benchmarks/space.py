@@ -23,7 +23,8 @@ MAX_LEFT_BYTES = 20 * MIB
 MAX_METADATA_SHARE = 0.078
 RUMOR_MEDIAN_BYTES, RUMOR_MAX_BYTES = 3000, 116_000
 PATIENCE_S = 900
-DATABASE_ROWS = 930_000
+DATABASE_ROWS, LOG_BYTES_PER_S = 930_000, 1010
+DAY_S, YEAR_S = 86_400, 365 * 86_400
 
 
 def state_bytes(device: Device) -> int:
@@ -99,14 +100,17 @@ def metadata(fleet: Fleet) -> Iterator[Measurement]:
 
 
 def steady(log_fleet: Fleet, database_fleet: Fleet, minutes: int) -> Iterator[Measurement]:
-    """Each has a volume of two devices, and is written ten times a second. The targets are for a year and a day."""
+    """Each has a volume of two devices, and is written ten times a second.
+
+    The targets are for a year and for a day, so the growth in the second half of the run is carried on to those.
+    """
     (logger, _), (clerk, _) = pairs = log_fleet.mounted("ann", "bob"), database_fleet.mounted("ann", "bob")
     with closing(sqlite3.connect(clerk.root / "db", isolation_level=None)) as database:
         database.execute("create table rows (id integer primary key, value blob)")
         numbers = f"with recursive n(i) as (select 1 union all select i + 1 from n limit {DATABASE_ROWS})"
         database.execute(f"{numbers} insert into rows select i, randomblob(200) from n")
         clerk.client.sync(timeout_s=PATIENCE_S)
-        began_s, writes = time.monotonic(), 0
+        began_s, writes, halfway = time.monotonic(), 0, list[int]()
         with (logger.root / "app.log").open("ab", 0) as log:
             while (elapsed_s := time.monotonic() - began_s) < 60 * minutes:
                 time.sleep(max(writes / 10 - elapsed_s, 0))
@@ -115,12 +119,19 @@ def steady(log_fleet: Fleet, database_fleet: Fleet, minutes: int) -> Iterator[Me
                     "update rows set value = randomblob(200) where id = ?", [random.randrange(DATABASE_ROWS)]
                 )
                 writes += 1
-        limits = 2 * (logger.root / "app.log").stat().st_size + 100e6, 1e9
-        for name, pair, limit_bytes in zip(("A log", "A 200 MB database"), pairs, limits, strict=True):
+                if not halfway and elapsed_s >= 30 * minutes:
+                    halfway = [max(map(state_bytes, pair)) for pair in pairs]
+        cases = (
+            ("A log", "a year", YEAR_S, 2 * LOG_BYTES_PER_S * YEAR_S + 100e6),
+            ("A 200 MB database", "a day", DAY_S, 1e9),
+        )
+        for (name, span, span_s, limit_bytes), pair, half_bytes in zip(cases, pairs, halfway, strict=True):
             size_bytes, kept = max(map(state_bytes, pair)), pair[0].client.retention()
             measured = f"{size_bytes / 1e6:,.0f} MB; {kept.kept:,} of {kept.newest + 1:,} versions kept"
-            label = f"{name}, {writes:,} writes in {minutes} minutes"
-            yield Measurement(label, measured, f"{limit_bytes / 1e6:,.0f} MB", size_bytes <= limit_bytes)
+            yield Measurement(f"{name}, {writes:,} writes in {minutes} minutes", measured)
+            later_bytes = size_bytes + (size_bytes - half_bytes) * (span_s / (30 * minutes) - 2)
+            figures = f"{later_bytes / 1e9:,.1f} GB", f"{limit_bytes / 1e9:,.1f} GB"
+            yield Measurement(f"The same, extrapolated to {span}", *figures, later_bytes <= limit_bytes)
 
 
 def measure(bench: Bench, only: str | None, size_mib: int, minutes: int) -> Iterator[Measurement]:
