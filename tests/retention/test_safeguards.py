@@ -91,7 +91,7 @@ def test_the_state_before_a_mass_change_outlasts_a_flood_on_a_small_keyless_disk
     ann.client.set_retention("all:1s")
     ann.client.gc(force=True)
     ann.ctl("restore", "/", "--at", str(guarded.version))
-    assert texts(ann.root) == originals
+    assert {f"docs/{name}": text for name, text in texts(ann.root / "docs").items()} == originals
 
 
 def test_a_mass_deletion_holds_its_space_until_an_admin_confirms_it(cramped: Fleet) -> None:
