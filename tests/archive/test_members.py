@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from oceanfs import OceanError
+from oceanfs import OceanError, Volume, always
 from oceanfs.archiver import fragment_store as depot
 from oceanfs.archiver import member_target as member
 from oceanfs.net.messages import DeleteObject, GetObject, ListObjects, ObjectError, PutObject
@@ -53,9 +53,10 @@ def test_an_archiver_is_told_of_uncommitted_work_and_departed_targets_and_reads_
     bob.client.archive_set(1, ["nas", fleet.directory / "place"])
     with apart(bob):
         (bob.root / "draft").write_text("draft")
-        bob.client.last_update()
-        assert any("have not committed" in each for each in bob.client.archive_status().warnings)
         assert not any("have not committed" in each for each in bob.client.archive_now().warnings)
+        Volume(bob.state).submit(always().write("decided-later", b""))
+        for report in (bob.client.archive_now(), bob.client.archive_status()):
+            assert any("have not committed" in each for each in report.warnings)
     bob.sync()
     wait_for(lambda: safety(bob.client.archive_now()) == 1, "nas to be back")
     assert bob.client.archive_now().warnings == ()
