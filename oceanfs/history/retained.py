@@ -120,6 +120,10 @@ class RetainedVersions:
             return True
         return number >= local.floor and number not in local.forgone and self._thinned(also).keeps(number)
 
+    def is_kept_as_made(self, number: int) -> bool:
+        """Whether a version is kept, and no purge has taken effect on it."""
+        return self.is_kept(number) and number >= self.purged_below
+
     def lasts(self, number: int, until_ns: int) -> bool:
         """Whether a version is kept, and will be until then. The newest always is."""
         return self.is_kept(number, self.due_at(until_ns))
@@ -131,20 +135,18 @@ class RetainedVersions:
     def numbers(self, start: int, stop: int) -> Iterator[int]:
         """Yields the kept versions in [start, stop). Those that are dropped cost little to skip."""
         local = self.local
-        safeguarded = sorted(each.number for each in local.safeguards if start <= each.number < stop)
         spans = local.forgone.below(self._chain.tip.number).gaps(max(start, local.floor), stop)
         left = (number for span in spans for number in self._thinned().numbers(span.start, span.stop))
-        return (number for number, _ in groupby(merge(safeguarded, left)))
+        return self._with_safeguarded(left, start, stop)
 
     def possible_bases(self, start: int, stop: int) -> Iterator[int]:
         """Yields the versions in [start, stop) to spare, dropped or not, for a writer that may have built on one.
 
         One that was given up for lack of space is not spared. Nor is a transient one, whose neighbours have its files.
         """
-        safeguarded = sorted(each.number for each in self.local.safeguards if start <= each.number < stop)
         spans = self.local.forgone.gaps(start, stop)
         lasting = (number for span in spans for number in self._thinned().lasting(span.start, span.stop))
-        return (number for number, _ in groupby(merge(safeguarded, lasting)))
+        return self._with_safeguarded(lasting, start, stop)
 
     def at_or_before(self, number: int, also: ThinningPass | None = None) -> int | None:
         local, thinned = self.local, self._thinned(also)
@@ -222,6 +224,11 @@ class RetainedVersions:
         )
         purges = tuple(replace(each, original_below=0) if each in due else each for each in self.local.purges)
         return replace(self.without(VersionSpan(number, number + 1) for number in unlisted), purges=purges)
+
+    def _with_safeguarded(self, numbers: Iterable[int], start: int, stop: int) -> Iterator[int]:
+        """Merges the safeguarded versions in [start, stop) into numbers that are in order."""
+        safeguarded = sorted(each.number for each in self.local.safeguards if start <= each.number < stop)
+        return (number for number, _ in groupby(merge(safeguarded, numbers)))
 
     def _thinned(self, also: ThinningPass | None = None) -> ThinnedVersions:
         return ThinnedVersions(self._chain, self.thinnings if also is None else (*self.thinnings, also))

@@ -115,6 +115,13 @@ class VersionRecord:
     def signer(self) -> DeviceId:
         return self.proposer
 
+    def writers_since(self, earlier: "VersionRecord") -> list[DeviceId]:
+        """Returns the devices whose updates were applied after an earlier version, this version's own first."""
+        writers = [stamp.writer for stamp in self.applied]
+        if self.number > earlier.number + 1:
+            writers += [each for each, counter in self.vector.counters.items() if counter != earlier.vector[each]]
+        return writers
+
 
 @dataclass(frozen=True, slots=True)
 class Tip:

@@ -254,6 +254,10 @@ class Peers:
     def reachable(self) -> WeightUnits:
         return self._ledger.holdings.roster.units_of([self._own_id, *self.routes])
 
+    @property
+    def are_all_connected(self) -> bool:
+        return len(self.by_id) + 1 == len(self._ledger.roster.members)
+
     def has_quorum(self) -> bool:
         return self._ledger.roster.is_quorum(self.reachable())
 

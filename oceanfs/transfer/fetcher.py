@@ -301,8 +301,7 @@ class Fetcher(BlockRequests):
         return any(peer.tip > self._ledger.tip.number for peer in self._peers.all())
 
     def _all_were_asked(self, purpose: FetchPurpose) -> bool:
-        are_all_here = len(self._peers.by_id) + 1 == len(self._ledger.roster.members)
-        return (are_all_here or self._absent_are_gone) and self._has_room(purpose)
+        return (self._peers.are_all_connected or self._absent_are_gone) and self._has_room(purpose)
 
     def _reader_purpose(self) -> FetchPurpose:
         has_room = self._store.space.spare_bytes > 0 and not (self._cache and self._cache.is_overdrawn)

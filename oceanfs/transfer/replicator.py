@@ -150,8 +150,7 @@ class Replicator:
             self._lacking_since_s = None
             return False
         self._lacking_since_s = now_s if self._lacking_since_s is None else self._lacking_since_s
-        are_all_here = len(peers.by_id) + 1 == len(self._ledger.roster.members)
-        return are_all_here or now_s - self._lacking_since_s > ABSENT_PATIENCE_S
+        return peers.are_all_connected or now_s - self._lacking_since_s > ABSENT_PATIENCE_S
 
     def _give_up_on_expired(self, end: int) -> None:
         """Drops versions that expired during a long absence. Others have collected them, which is no damage."""

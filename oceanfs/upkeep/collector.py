@@ -199,7 +199,7 @@ class Collector:
 
     def _is_spared(self, below: int, number: int) -> bool:
         retained = self._ledger.retained
-        is_kept = retained.is_kept(number) and number >= retained.purged_below
+        is_kept = retained.is_kept_as_made(number)
         return is_kept or (number >= below and number in retained.possible_bases(number, number + 1))
 
     async def _mark(self, below: int, *, force: bool) -> set[Bguid]:

@@ -76,13 +76,11 @@ class LossWatcher:
 
     async def _compare(self, before: VersionRecord, after: VersionRecord) -> None:
         old, new = (Tree.opened(self._node_store, each.root) for each in (before, after))
-        writers = [stamp.writer for stamp in after.applied]
-        if after.number > before.number + 1:
-            writers += [each for each, counter in after.vector.counters.items() if counter != before.vector[each]]
+        writers = after.writers_since(before)
         roster = self._ledger.chain.roster_at(before.number)
         if doubted := [each for each in writers if not roster.is_admin(each)]:
-            gone = [each for each in snapshot_changes(old, new) if each.old is not None]
-            if any(each.new is None or each.old is None or each.new.ref != each.old.ref for each in gone):
+            changes = list(snapshot_changes(old, new))
+            if any(was is not None and (now is None or now.ref != was.ref) for _, was, now in changes):
                 self._keeper.safeguard(before.number, Loss.DELETED_SNAPSHOT, doubted[0])
         if self._wave.is_over(after.time_ns):
             await self._judge()

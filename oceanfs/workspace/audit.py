@@ -109,8 +109,7 @@ class MergeAudit:
 
         def is_comparable() -> bool:
             """Two merges give the same blocks only under one secret, and only from the same inputs."""
-            is_kept = chain.find(said.number) == version and self._ledger.retained.is_kept(said.number - 1)
-            is_kept &= said.number > self._ledger.retained.purged_below
+            is_kept = chain.find(said.number) == version and self._ledger.retained.is_kept_as_made(said.number - 1)
             return is_kept and chain.tip_at(said.number - 1).roster.key_epoch == chain.tip.roster.key_epoch
 
         if not is_comparable() or chain.was_repeated(update.id):

@@ -83,9 +83,8 @@ class ExpiredBaseRecovery:
         peers = self._peers
         if not peers.has_quorum():
             return None
-        are_all_here = len(peers.by_id) + 1 == len(self._ledger.roster.members)
         for peer in peers.all():
-            keeps_all = are_all_here or peer.lacks_below <= self._ledger.tip.version.body.kept_from
+            keeps_all = peers.are_all_connected or peer.lacks_below <= self._ledger.tip.version.body.kept_from
             if keeps_all and peer.held is not None and peer.position is not None and peer.position.complete > number:
                 return peer
         peers.call_all()

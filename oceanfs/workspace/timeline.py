@@ -121,9 +121,7 @@ class Timeline:
             own = self._own_states[key]
             number, is_applied = self._version_of(own), self._chain.has_work(own.update)
             is_later = number is None or version is None or number + (not is_applied) > version.body.number
-            if is_later and (
-                number is None or (self.retained.is_kept(number) and number >= self.retained.purged_below)
-            ):
+            if is_later and (number is None or self.retained.is_kept_as_made(number)):
                 return PastState(Tree.opened(self._node_store, own.root), own.time_ns, None)
         if version is None:
             raise BadWhen(f"The volume did not exist at {text!r}; see `oceanfs-ctl log` for the times that it covers.")

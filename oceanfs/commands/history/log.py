@@ -15,7 +15,6 @@ from oceanfs.commands.history.results import PAGE_S, as_change
 from oceanfs.commands.history.trail_changes import changes_on_trail, snapshots_changed
 from oceanfs.commands.times import local_time
 from oceanfs.device import Device
-from oceanfs.history.version import VersionRecord
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.attribution import AuthorFinder
 from oceanfs.volume.describe import PathChange
@@ -92,7 +91,7 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
         await fetcher.retrying(device.ledger.chain.version, each) for each in (number, max(number - 1, 0), since)
     ]
     old, new, path = then.records.draft.base, now.records.draft.base, now.trail.paths[0]
-    writers = _writers(device, first.body, version.body)
+    writers = sorted(set(map(roster.name_of, version.body.writers_since(first.body))))
     finder = AuthorFinder(then.records, now.records, roster.all_names, writers)
 
     def who_made(change: PathChange) -> Authors:
@@ -123,14 +122,6 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
         authors=tuple(authors for _, authors in found.first),
         when=str(number),
     )
-
-
-def _writers(device: Device, first: VersionRecord, last: VersionRecord) -> list[str]:
-    """Names the devices whose updates were applied after `first`, up to `last`."""
-    writers = [stamp.writer for stamp in last.applied]
-    if last.number - first.number > 1:
-        writers += [writer for writer, counter in last.vector.counters.items() if counter != first.vector[writer]]
-    return sorted(set(map(device.ledger.roster.name_of, writers)))
 
 
 def _lineage_at(records: Records, path: bytes) -> Ino | None:
