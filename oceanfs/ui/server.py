@@ -15,12 +15,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl, quote
 
-from oceanfs.api.call import NotRunning
+from oceanfs.api.call import ControlClient, NotRunning
 from oceanfs.api.protocol import to_json
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.ui.access import HOST, PageAccess, is_for_loopback, is_from_elsewhere
 from oceanfs.ui.downloads import download
-from oceanfs.ui.endpoints import PageEndpoints
+from oceanfs.ui.endpoints.registry import EndpointContext, answer, load_endpoints
 
 MAX_CONNECTIONS = 64
 MAX_BODY_BYTES = 256 << 10
@@ -49,6 +49,14 @@ class _Refused(Exception):
         self.status, self.sentence = status, sentence
 
 
+def _read_assets() -> dict[str, bytes]:
+    """Reads the page's files. All style sheets are served as one, `style.css`, which begins with `base.css`."""
+    static = files("oceanfs.ui") / "static"
+    assets = {each.name: each.read_bytes() for each in static.iterdir() if each.name.rpartition(".")[2] in _TYPES}
+    sheets = sorted((static / "styles").iterdir(), key=lambda each: (each.name != "base.css", each.name))
+    return {**assets, "style.css": b"\n".join(each.read_bytes() for each in sheets if each.name.endswith(".css"))}
+
+
 class PageServer(socketserver.ThreadingTCPServer):
     """Serves the page on loopback. It is no `HTTPServer`, since that asks DNS for its own name."""
 
@@ -63,10 +71,10 @@ class PageServer(socketserver.ThreadingTCPServer):
             cause = "it is in use" if error.errno == errno.EADDRINUSE else str(error.strerror).lower()
             raise OceanError(f"Cannot serve the page on {HOST}:{port} ({cause}); choose another --port.") from None
         self.access = PageAccess(self.server_address[1])
-        self.endpoints = PageEndpoints(state, self.access)
+        self.context = EndpointContext(ControlClient(state), self.access)
         # Read once, so that no request names a file, and an upgrade does not mix two releases.
-        static = (files("oceanfs.ui") / "static").iterdir()
-        self.assets = {each.name: each.read_bytes() for each in static if each.name.rpartition(".")[2] in _TYPES}
+        self.assets = _read_assets()
+        load_endpoints()
         self._places = threading.Semaphore(MAX_CONNECTIONS)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
@@ -150,8 +158,8 @@ class _Handler(BaseHTTPRequestHandler):
         arguments = None
         with suppress(ValueError, RecursionError):
             arguments = json.loads(body)
-        answer = self.server.endpoints.answer(route.removeprefix("/api/"), arguments)
-        self._send(HTTPStatus.OK, "application/json", to_json(answer).encode(), {})
+        result = answer(self.server.context, route.removeprefix("/api/"), arguments)
+        self._send(HTTPStatus.OK, "application/json", to_json(result).encode(), {})
 
     def _download(self, ticket: str) -> None:
         def begin(name: bytes, size_bytes: int | None) -> None:
@@ -163,7 +171,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.wfile.write(b"%x\r\n" % len(data) + data + b"\r\n" if self._is_chunked and data else data)
 
         self.connection.settimeout(DOWNLOAD_PATIENCE_S)
-        download(self.server.endpoints.client.state, ticket, begin, write)
+        download(self.server.context.client.state, ticket, begin, write)
         if self._is_chunked:
             self.wfile.write(b"0\r\n\r\n")
 

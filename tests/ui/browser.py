@@ -7,6 +7,7 @@ from selenium.webdriver.common.by import By
 
 from testkit.devices import wait_for
 
+WINDOW = 1100, 900
 FLAGS = (
     "--headless=new",
     "--no-sandbox",  # it cannot have one as root
@@ -22,7 +23,7 @@ FLAGS = (
     "--no-first-run",
     "--no-proxy-server",
     "--host-resolver-rules=MAP rebound.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-    "--window-size=1100,900",
+    f"--window-size={WINDOW[0]},{WINDOW[1]}",
 )
 
 
@@ -43,6 +44,12 @@ class Browser:
 
     def close(self):
         self.driver.quit()
+
+    def reset(self):
+        """Leaves nothing of one test for the next."""
+        self.driver.get("about:blank")
+        self.driver.set_window_size(*WINDOW)
+        shutil.rmtree(self.downloads, ignore_errors=True)
 
     def run(self, script, *arguments):
         return self.driver.execute_script(script, *arguments)

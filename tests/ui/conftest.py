@@ -1,6 +1,8 @@
 """duo      ann, and a lazy writer bob, both mounted, and a new directory as each shows it
 page     ann's
 browser  which fails its test for any error in its console
+
+A worker starts the two devices and Chromium once, whichever files it is given.
 """
 
 from contextlib import closing
@@ -39,7 +41,7 @@ def page(duo):
     return Page.of(duo.ann)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def _browser(tmp_path_factory):
     if not is_installed():
         unavailable("This needs the packages chromium and chromium-driver.")
@@ -50,5 +52,5 @@ def _browser(tmp_path_factory):
 @pytest.fixture
 def browser(_browser):
     yield _browser
-    _browser.driver.get("about:blank")
+    _browser.reset()
     assert _browser.errors() == []

@@ -11,7 +11,7 @@ import tarfile
 import pytest
 
 from oceanfs import Volume, always
-from oceanfs.ui.endpoints import PAGE_VERSIONS
+from oceanfs.ui.endpoints.timeline import PAGE_VERSIONS
 from oceanfs.ui.texts import COMPARED_BYTES
 from testkit.devices import PATIENCE_S
 from tests.ui.pages import Page

@@ -1,28 +1,29 @@
 // Shows the view that the address names, and keeps the status fresh.
 
-import { compareView } from "./compare.js";
-import { conflictsView } from "./conflicts.js";
-import { h, put } from "./dom.js";
-import { filesView } from "./files.js";
+import { add, h, put } from "./dom.js";
 import { empty, problem } from "./parts.js";
 import { current, refresh } from "./route.js";
 import { ask } from "./server.js";
 import { statusView, verdictView } from "./status.js";
 import { name, number, plain, sentence } from "./text.js";
-import { timelineView } from "./timeline.js";
+import { VIEWS } from "./views.js";
 
 const POLL_MS = 2000;
 const PATIENCE_MS = 4000;
-const VIEWS = new Map([
-  ["files", filesView],
-  ["timeline", timelineView],
-  ["compare", compareView],
-  ["conflicts", conflictsView],
-]);
 const main = document.querySelector("main"),
   element = (id) => document.getElementById(id);
 let leaving = new AbortController(),
   shownState = null;
+
+function addTabs() {
+  const sections = [...VIEWS].filter(([, { tab }]) => tab);
+  add(
+    document.querySelector("nav"),
+    sections.map(([view, { tab }], at) => h("a", { href: `#${view}`, "aria-keyshortcuts": at + 2 }, tab)),
+  );
+  add(document.querySelector('nav [href="#conflicts"]'), h("span.count", { id: "conflict-count", hidden: true }));
+  put(element("last-key"), String(sections.length + 1));
+}
 
 function markStale(cause) {
   put(element("lost"), sentence(cause), " What is below may be out of date.");
@@ -69,14 +70,15 @@ async function draw(signal) {
   if (!VIEWS.has(view)) return statusView(report);
   if (report.overview.status.role === "storage")
     return empty("This is a storage device, which has no key and sees no files.");
-  return VIEWS.get(view)({ overview: report.overview, ask: (question, given) => ask(question, given, signal) }, terms);
+  const drawView = (await VIEWS.get(view).module)[`${view}View`];
+  return drawView({ overview: report.overview, ask: (question, given) => ask(question, given, signal) }, terms);
 }
 
 async function show({ isMove }) {
   leaving.abort();
   const { signal } = (leaving = new AbortController()),
     { view } = current();
-  const section = view === "compare" ? "timeline" : VIEWS.has(view) ? view : "status";
+  const section = VIEWS.has(view) ? (VIEWS.get(view).under ?? view) : "status";
   for (const tab of document.querySelectorAll("nav a")) tab.ariaCurrent = tab.hash === `#${section}` ? "page" : null;
   main.ariaBusy = "true";
   const children = await draw(signal).catch(problem);
@@ -121,5 +123,6 @@ addEventListener("keydown", (event) => {
 addEventListener("hashchange", () => show({ isMove: true }));
 addEventListener("refresh", () => show({ isMove: false }));
 element("newer").addEventListener("click", refresh);
+addTabs();
 await show({ isMove: false });
 setTimeout(poll, POLL_MS);
