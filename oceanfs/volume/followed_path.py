@@ -29,7 +29,7 @@ class FollowedPath:
         """Given these paths in `new`, returns the ones in `old`."""
         named, moved = None, list[bytes]()
         for path in self.paths:
-            ino, place = new.find(path), _place_in(old, new, path)
+            ino, place = new.find(path), place_in(old, new, path)
             occupant = old.find(place)
             numbers = () if ino is None else (counterpart(new, old, ino), ino)
             sources = [each for each in numbers if each is not None and each in old]
@@ -53,7 +53,7 @@ class FollowedPath:
         return any(is_within(end, path) or is_within(path, end) for end, followed in ends for path in followed.paths)
 
 
-def _place_in(old: Records, new: Records, path: bytes) -> bytes:
+def place_in(old: Records, new: Records, path: bytes) -> bytes:
     """Returns what a path of `new` was called in `old`, going by the nearest of its directories that both have."""
     names, directories = path.split(b"/"), list[Ino]([ROOT])
     for name in names[:-1]:
