@@ -130,11 +130,8 @@ class Dialler:
         return would_call(self._ledger.holdings.roster, device, self._own_id, places)
 
     def _served_by_tree(self) -> Container[DeviceId]:
-        """Returns whom the tree reaches. A lazy device relays no candidates, so only a lazy reader routes by one."""
         node = self._tree.node
-        if not (node.is_rooted and (node.parent or node.children)):
-            return ()
-        return self._peers.routes if self._peers.is_lazy_reader else self._peers.full_routes()
+        return self._peers.well_served() if node.is_rooted and (node.parent or node.children) else ()
 
     def _is_away(self, now_s: float, device: DeviceId) -> bool:
         calls = self._calls[device]

@@ -19,7 +19,7 @@ from oceanfs.volume.working import WorkingCopy
 
 CHECK_S = 1.0
 DORMANT_S = 60
-"""A lazy device on which nothing has been read for this long asks for invalidations only."""
+"""A lazy device on which nothing has been read or set for this long asks for invalidations only."""
 MISSED_HEARTBEATS, ANSWER_S = 2, 2
 IGNORED_S = 10  # A sound parent answers at once, if only to say that it is fetching.
 """A parent that ignores requests for blocks this long is dropped, while a waiting program can still ask another."""
@@ -44,12 +44,12 @@ class ChildLease:
         self._fetcher, self._foreground, self._working, self._is_lazy = fetcher, foreground, working, is_lazy
         self._node = tree.node
         self._wants_full, self._paths = True, tuple[bytes, ...]()
-        self._started_s = time.monotonic()
+        self._configured_s = time.monotonic()
         self._proof: object = None
         self._quiet_s = self._overdue_s = self._ignored_s = 0.0
 
     def configure(self, *, full: bool, paths: Iterable[bytes]) -> None:
-        self._wants_full, self._paths = full, tuple(paths)
+        self._wants_full, self._paths, self._configured_s = full, tuple(paths), time.monotonic()
         self._choose_terms()
 
     async def run(self) -> None:
@@ -66,7 +66,7 @@ class ChildLease:
             records = self._working.layers.shared
             with suppress(MissingBlock):
                 subtrees = tuple(sorted({_nearest(records, path) for path in self._paths}))
-        is_idle = time.monotonic() - max(self._foreground.last_request_s, self._started_s) > DORMANT_S
+        is_idle = time.monotonic() - max(self._foreground.last_request_s, self._configured_s) > DORMANT_S
         is_dormant = self._is_lazy and is_idle and not self._node.children
         if (terms := LeaseTerms(self._wants_full and not is_dormant, subtrees)) != self._node.terms:
             self._node.terms = terms

@@ -125,7 +125,10 @@ class Peers:
 
     @property
     def is_lazy_reader(self) -> bool:
-        member = self._ledger.roster.record_of(self._own_id)
+        return self._is_lazy_reader(self._own_id)
+
+    def _is_lazy_reader(self, device: DeviceId) -> bool:
+        member = self._ledger.roster.record_of(device)
         return member is not None and member.lazy and not member.role.may_write
 
     def set_connecting(self, is_connecting: bool) -> None:
@@ -207,9 +210,17 @@ class Peers:
             self._full_routes = self._routes_past_lazy(self.by_id)
         return self._full_routes
 
+    def well_served(self) -> set[DeviceId]:
+        """Returns the members to which the present routes are good enough."""
+        return {each for each in self.routes if each in self.full_routes() or self._does_any_route_serve(each)}
+
+    def _does_any_route_serve(self, device: DeviceId) -> bool:
+        """A lazy device relays no candidates. That is no loss if either end is a lazy reader, which needs none."""
+        return self.is_lazy_reader or self._is_lazy_reader(device)
+
     def is_redundant(self, peer: Peer) -> bool:
         others = self.by_id.keys() - {peer.id}
-        if self.is_lazy_reader:
+        if self._does_any_route_serve(peer.id):
             return peer.id in self.link_map.routes(others, {self._own_id})
         return peer.id in self._routes_past_lazy(others)
 
