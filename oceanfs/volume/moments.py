@@ -24,17 +24,21 @@ class AmbiguousTime(ValueError):
     """A time has two readings. The message is a clause that gives them, and says what to write instead."""
 
 
-def parse_moment_ns(text: str, now_ns: int) -> int | None:
-    """Reads a time as local unless it has a zone, and a day with no time as the end of that day."""
+def parse_moment_ns(text: str, now_ns: int, zone: tzinfo | None = None, *, at_end: bool = False) -> int | None:
+    """Reads a time that has no zone in `zone`, or else as local, and a day with no time as the end of that day.
+
+    With `at_end`, a minute or a second stands for its end too, and so includes all that is shown with that time.
+    """
+    words = " ".join(text.lower().split())
     try:
-        return _moment_ns(" ".join(text.lower().split()), now_ns) if len(text) <= _MAX_TEXT else None
+        return _moment_ns(words, now_ns, zone, at_end=at_end) if len(text) <= _MAX_TEXT else None
     except AmbiguousTime:
         raise
     except (ValueError, OverflowError, OSError):
         return None
 
 
-def _moment_ns(text: str, now_ns: int) -> int | None:
+def _moment_ns(text: str, now_ns: int, zone: tzinfo | None, *, at_end: bool) -> int | None:
     if text == "now":
         return now_ns
     if ago := re.fullmatch(r"(.+?)[ _-]?ago", text):
@@ -44,15 +48,18 @@ def _moment_ns(text: str, now_ns: int) -> int | None:
     if re.fullmatch(r"[0-9]{10}", text):  # as `date +%s` prints
         return int(text) * _SECOND_NS
     if re.fullmatch(r"[0-9]{8}t[0-9]{4,6}(z|[+-][0-9]{2,4})?", text):
-        return _exact_ns(datetime.fromisoformat(text.upper()))
-    today, clock = date.fromtimestamp(now_ns // _SECOND_NS), _CLOCK.search(text)
+        moment = datetime.fromisoformat(text.upper())
+        return _exact_ns(moment.replace(tzinfo=moment.tzinfo or zone))
+    today, clock = datetime.fromtimestamp(now_ns // _SECOND_NS, zone).date(), _CLOCK.search(text)
     if clock is None:
-        return _exact_ns(datetime.combine(_day(text, today) + timedelta(days=1), time())) - 1
+        return _exact_ns(datetime.combine(_day(text, today) + timedelta(days=1), time(), zone)) - 1
     before, after = text[: clock.start()], text[clock.end() :]
-    if (zone := re.match(r" ([a-z]{2,4}t)\b", after)) and zone[1] not in ("sat", "oct", "sept", "last"):
-        name = zone[1].upper()
+    if (named := re.match(r" ([a-z]{2,4}t)\b", after)) and named[1] not in ("sat", "oct", "sept", "last"):
+        name = named[1].upper()
         raise AmbiguousTime(f"a name such as {name} is given to several time zones; write an offset, as +01:00")
-    return _exact_ns(datetime.combine(_day((before + after).strip() or "today", today), _time(clock), _zone(clock)))
+    day = _day((before + after).strip() or "today", today)
+    rest_ns = (1 if clock["second"] else 60) * _SECOND_NS - 1 if at_end and not clock["fraction"] else 0
+    return _exact_ns(datetime.combine(day, _time(clock), _zone(clock) or zone)) + rest_ns
 
 
 def _time(clock: re.Match[str]) -> time:

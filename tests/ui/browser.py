@@ -1,8 +1,11 @@
 """Headless Chromium, which reaches nothing but loopback."""
 
 import shutil
+from contextlib import suppress
 
 from selenium import webdriver
+from selenium.common import StaleElementReferenceException
+from selenium.webdriver import Keys
 from selenium.webdriver.common.by import By
 
 from testkit.devices import wait_for
@@ -79,7 +82,26 @@ class Browser:
             raise
 
     def click(self, selector, text=""):
-        self.find(selector, text).click()
+        """Tries again if the page drew the element anew between finding it and clicking."""
+
+        def has_clicked():
+            with suppress(StaleElementReferenceException):
+                self.find(selector, text).click()
+                return True
+            return False
+
+        wait_for(has_clicked, f"a click on {selector} with {text!r}", 30)
+
+    def type(self, selector, keys):
+        """Replaces what is in a field."""
+        self.find(selector).send_keys(Keys.CONTROL, "a", Keys.NULL, keys or Keys.DELETE)
+
+    def wait_for_texts(self, selector, expected):
+        try:
+            wait_for(lambda: self.texts(selector) == expected, f"{selector} to be {expected}", 30)
+        except AssertionError as error:
+            error.add_note(f"They are {self.texts(selector)}.")
+            raise
 
     def press(self, keys):
         webdriver.ActionChains(self.driver).send_keys(keys).perform()

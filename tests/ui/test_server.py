@@ -82,6 +82,10 @@ def test_a_bad_question_gets_a_sentence(page):
     terms = {"path": "", "when": None, "prefix": "", "after": ""}
     for wrong in ({"path": "a\0"}, {"prefix": "\ud800"}, {"when": "@never"}, {"when": "99999999"}, {"after": 1}):
         assert "internal" not in page.refusal("look", **terms | wrong)
+    assert "internal" not in page.refusal("read_when", typed="\ud800", zone="", offset_min=0)
+    terms = {"path": "", "when": None, "order": "name", "descending": False, "words": "", "start": 0, "listing": None}
+    for wrong in ({"path": "absent"}, {"order": "colour"}, {"start": -1}, {"words": "\ud800"}):
+        assert "internal" not in page.refusal("folder", **terms | wrong)
     assert "There is no" in page.refusal("preview", path="absent", when=None)
 
 

@@ -42,11 +42,11 @@ async def overview(context: Context, request: GetOverview) -> Overview:
 @handles(Browse)
 async def browse(context: Context, request: Browse) -> PathView:
     device = context.device
-    lookup, wanted = _lookup(device), encode_path(request.path)
+    lookup, wanted = page_lookup(device), encode_path(request.path)
     past = await lookup.get(lookup.workspace.state_at, request.when)
     records, children = Records(past.tree), list[PageEntry]()
     ino = await lookup.get(records.find, wanted)
-    entry = None if ino is None else await lookup.get(_entry, records, ino, wanted)
+    entry = None if ino is None else await lookup.get(page_entry, records, ino, wanted)
     if ino is not None and request.after is not None:
         prefix, after = os.fsencode(request.prefix), os.fsencode(request.after)
         children = await lookup.get(_children, records, ino, wanted, prefix, after)
@@ -68,12 +68,12 @@ async def nearest_kept(context: Context, request: FindKeptVersion) -> int:
         found = None if request.later else retained.at_or_before(min(request.version, newest))
         return next(retained.numbers(min(request.version, newest), newest + 1)) if found is None else found
 
-    return await _lookup(device).get(find)
+    return await page_lookup(device).get(find)
 
 
 @handles(Download)
 async def download(context: Context, request: Download, caller: Caller[PageEntry | None]) -> None:
-    lookup, wanted = _lookup(context.device), encode_path(request.path)
+    lookup, wanted = page_lookup(context.device), encode_path(request.path)
     records = Records((await lookup.get(lookup.workspace.state_at, request.when)).tree)
     if (top := await lookup.get(records.find, wanted)) is None:
         raise NoSuchPath(wanted, request.when)
@@ -81,7 +81,7 @@ async def download(context: Context, request: Download, caller: Caller[PageEntry
     async for page in SubtreeWalk(records, top, lookup.workspace.fetcher):
         for visit in page:
             place = wanted if visit.parent is None else _below(directories[visit.parent], visit.name)
-            await caller.emit(await lookup.get(_entry, records, visit.ino, place))
+            await caller.emit(await lookup.get(page_entry, records, visit.ino, place))
             if visit.inode.is_directory:
                 directories[visit.ino] = place
             elif stat.S_ISREG(visit.inode.mode):
@@ -93,7 +93,7 @@ async def download(context: Context, request: Download, caller: Caller[PageEntry
             break
 
 
-def _lookup(device: Device) -> Lookup:
+def page_lookup(device: Device) -> Lookup:
     return Lookup(device, Missing.WAIT, device.fetcher.timeout_s)
 
 
@@ -104,7 +104,7 @@ def _below(directory: bytes, name: bytes) -> bytes:
     return os.path.join(directory, name)
 
 
-def _entry(records: Records, ino: Ino, path: bytes) -> PageEntry:
+def page_entry(records: Records, ino: Ino, path: bytes) -> PageEntry:
     kind, size_bytes, mode, mtime_ns, target, tag = facts_of(records, ino)
     return PageEntry(os.fsdecode(path), kind, size_bytes, records[ino].children, mode, str(mtime_ns), target, tag)
 
@@ -113,4 +113,4 @@ def _children(records: Records, directory: Ino, path: bytes, prefix: bytes, afte
     """Lists up to one entry more than a page, which shows whether there are more."""
     names = records.scan(directory, KeyKind.ENTRY, max(prefix, after + b"\0"))
     found = islice(takewhile(lambda each: each[0].startswith(prefix), names), PAGE_ENTRIES + 1)
-    return [_entry(records, ino_in(value.data), os.path.join(path, name)) for name, value in found]
+    return [page_entry(records, ino_in(value.data), os.path.join(path, name)) for name, value in found]

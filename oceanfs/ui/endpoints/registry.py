@@ -52,4 +52,7 @@ def answer(page: EndpointContext, name: str, given: object) -> object:
     del hints["page"], hints["return"]
     if not isinstance(given, dict) or given.keys() != hints.keys():
         raise Invalid(f"That question takes a JSON object with {', '.join(hints) or 'no keys'}; load the page again.")
-    return function(page, **{key: build(hint, given[key]) for key, hint in hints.items()})
+    try:
+        return function(page, **{key: build(hint, given[key]) for key, hint in hints.items()})
+    except UnicodeEncodeError:
+        raise Invalid("That text has half of a character in it; type it again.") from None

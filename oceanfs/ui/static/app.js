@@ -2,6 +2,7 @@
 
 import { add, h, put } from "./dom.js";
 import { empty, problem } from "./parts.js";
+import { changePlace, returnToPlace } from "./place.js";
 import { current, refresh } from "./route.js";
 import { ask } from "./server.js";
 import { statusView, verdictView } from "./status.js";
@@ -74,7 +75,8 @@ async function draw(signal) {
   return drawView({ overview: report.overview, ask: (question, given) => ask(question, given, signal) }, terms);
 }
 
-async function show({ isMove }) {
+async function show() {
+  changePlace();
   leaving.abort();
   const { signal } = (leaving = new AbortController()),
     { view } = current();
@@ -87,8 +89,8 @@ async function show({ isMove }) {
   put(main, children);
   main.ariaBusy = "false";
   element("newer").hidden = true;
-  if (isMove) scrollTo(0, 0);
-  ((wasSliding && main.querySelector("[type=range]")) || main).focus({ preventScroll: true });
+  const followed = returnToPlace(main);
+  ((wasSliding && main.querySelector("[type=range]")) || followed || main).focus({ preventScroll: true });
 }
 
 // Only the status is redrawn unasked. Anything else would move under the reader's hand.
@@ -120,9 +122,9 @@ addEventListener("keydown", (event) => {
   if (target.matches("input")) target.focus();
   else target.click();
 });
-addEventListener("hashchange", () => show({ isMove: true }));
-addEventListener("refresh", () => show({ isMove: false }));
+addEventListener("hashchange", show);
+addEventListener("refresh", show);
 element("newer").addEventListener("click", refresh);
 addTabs();
-await show({ isMove: false });
+await show();
 setTimeout(poll, POLL_MS);

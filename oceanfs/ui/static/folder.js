@@ -2,50 +2,83 @@
 
 import { add, h, icon, put } from "./dom.js";
 import { empty, field, pager } from "./parts.js";
+import { recalled, remember } from "./place.js";
 import { link } from "./route.js";
 import { amount, baseName, fromNs, moment, name, number, plain } from "./text.js";
 
+const COLUMNS = [
+  { order: "name", label: "Name", cell: "th" },
+  { order: "size", label: "Size", cell: "th.amount" },
+  { order: "time", label: "Modified", cell: "th.time" },
+];
+const TYPING_MS = 120;
+let lastSort = { order: "name", descending: false };
+
 export async function listing(page, directory, when) {
   const holder = h("div");
-  let latest;
-  async function show(prefix) {
-    const body = (latest = h("tbody"));
-    let after = "",
-      shown = 0;
+  let { words = "", sort = lastSort } = recalled(),
+    state = null,
+    latest,
+    typing;
+
+  async function show() {
+    const body = (latest = h("tbody")),
+      terms = { path: directory.path, when, ...sort, words };
     const next = async () => {
-      const { sight } = await page.ask("look", { path: directory.path, when, prefix, after });
+      const found = await page.ask("folder", { ...terms, start: body.rows.length, listing: state });
+      state = found.listing;
       add(
         body,
-        sight.children.map((entry) => row(entry, when)),
+        found.entries.map((entry) => row(entry, when)),
       );
-      after = baseName(sight.children.at(-1)?.path ?? "");
-      shown += sight.children.length;
       return {
-        found: sight.children.length,
-        more: sight.has_more,
-        note: !prefix && `${number(shown)} of ${number(directory.children)}`,
+        found: found.entries.length,
+        more: body.rows.length < found.matches,
+        note: `${number(body.rows.length)} of ${number(found.matches)}`,
       };
     };
-    const foot = await pager(
-      "Show more",
-      next,
-      empty(prefix ? `No name here starts with “${plain(prefix)}”.` : "This directory is empty."),
-    );
-    if (latest === body) put(holder, h("table.listing", {}, body), foot);
+    const nothing = empty(words.trim() ? `No name here has “${plain(words)}” in it.` : "This directory is empty.");
+    holder.ariaBusy = "true";
+    const foot = await pager("Show more", next, nothing);
+    if (latest !== body) return;
+    put(holder, h("table.listing", {}, body.rows.length > 0 && head(sort, sortBy), body), foot);
+    holder.ariaBusy = "false";
   }
-  await show("");
-  const filter =
-    directory.children > 10 &&
+
+  async function sortBy(order) {
+    sort = lastSort = { order, descending: order === sort.order ? !sort.descending : order !== "name" };
+    remember({ sort });
+    await show();
+    holder.querySelector("[aria-sort] button")?.focus();
+  }
+
+  function filterBy(event) {
+    remember({ words: (words = event.target.value) });
+    clearTimeout(typing);
+    typing = setTimeout(() => holder.isConnected && show(), TYPING_MS);
+  }
+
+  remember({ sort });
+  await show();
+  const filter = field("Filter", {
+    type: "search",
+    value: words,
+    placeholder: "any part of a name",
+    "aria-keyshortcuts": "f",
+    input: filterBy,
+  });
+  return h("section.card.flush", {}, (directory.children > 1 || words) && h("div.filter", {}, filter), holder);
+}
+
+function head(sort, sortBy) {
+  const direction = sort.descending ? "descending" : "ascending";
+  const column = ({ order, label, cell }) =>
     h(
-      "div.filter",
-      {},
-      field("Names that start with", {
-        type: "search",
-        "aria-keyshortcuts": "/",
-        input: (event) => show(event.target.value),
-      }),
+      cell,
+      { scope: "col", "aria-sort": order === sort.order && direction },
+      h("button", { type: "button", click: () => sortBy(order) }, label),
     );
-  return h("section.card.flush", {}, filter, holder);
+  return h("thead", {}, h("tr", {}, COLUMNS.map(column)));
 }
 
 function row(entry, at) {

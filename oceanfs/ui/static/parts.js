@@ -1,15 +1,26 @@
 // Pieces that several views use.
 
 import { add, h, put } from "./dom.js";
+import { pagesToReload, recordPages } from "./place.js";
 import { link } from "./route.js";
-import { name, pathName, sentence } from "./text.js";
+import { ask } from "./server.js";
+import { name, pathName, sentence, whenText } from "./text.js";
 
 const MAX_EMPTY_PAGES = 10;
+const TOAST_MS = 6000;
+let toastTimer;
 
 export const problem = (error) => h("p.banner.bad", { role: "alert" }, sentence(error.message));
 export const empty = (...words) => h("p.empty", {}, words);
 export const downloadLink = (address, label = "Download") =>
   address && h("a.button", { href: address, download: true }, label);
+
+export function toast(...words) {
+  const element = document.getElementById("toast");
+  put(element, words);
+  clearTimeout(toastTimer);
+  toastTimer = setTimeout(() => put(element), TOAST_MS);
+}
 
 export function crumbs(path, linkTo) {
   const steps = path.split("/").filter(Boolean);
@@ -20,35 +31,50 @@ export function crumbs(path, linkTo) {
   return h("h1.crumbs", {}, h("a", { href: linkTo("") }, "Volume"), above);
 }
 
+// A field whose list is "whens" takes a WHEN. It shows a time, and `form` reads one, in the browser's zone.
 export function field(label, attributes) {
+  const when = attributes.list === "whens" && attributes.value;
   return h(
     "label.field",
     {},
     h("span", {}, label),
-    h("input", { autocomplete: "off", spellcheck: "false", ...attributes }),
+    h("input", {
+      autocomplete: "off",
+      spellcheck: "false",
+      ...attributes,
+      ...(when && { value: whenText(when), "data-when": when }),
+    }),
   );
 }
 
-export function form(onSubmit, ...children) {
-  const submit = (event) => {
-    event.preventDefault();
-    onSubmit(Object.fromEntries(new FormData(event.target)));
-  };
-  return h("form.row", { submit }, children);
+async function whenIn({ value: typed, defaultValue, dataset }) {
+  if (typed === defaultValue) return dataset.when ?? "";
+  if (typed.trim() === "" || typed === "now") return typed.trim();
+  const zone = Intl.DateTimeFormat().resolvedOptions().timeZone ?? "";
+  return ask("read_when", { typed, zone, offset_min: -new Date().getTimezoneOffset() });
 }
 
-// People leave out the @ of a time.
-export function asWhen(typed, snapshots) {
-  if (snapshots.some((each) => each.name === typed)) return typed;
-  const text = typed.trim();
-  if (text === "" || text === "now") return null;
-  return /^(\d{4}-\d\d-\d\d|(yesterday|today)$|[\d.]+ ?[a-z]+[- ]ago$)/.test(text)
-    ? `@${text.replace(/ ago$/, "-ago")}`
-    : text;
+export function form(onSubmit, ...children) {
+  const submit = async (event) => {
+    event.preventDefault();
+    const values = Object.fromEntries(new FormData(element));
+    try {
+      for (const input of element.querySelectorAll("[list=whens]")) values[input.name] = await whenIn(input);
+    } catch (error) {
+      return toast(sentence(error.message));
+    }
+    onSubmit(values);
+  };
+  const element = h("form.row", { submit }, children);
+  return element;
 }
+
+// What a WHEN field gave, or null for the present.
+export const asWhen = (when, snapshots) =>
+  when === "" || (when === "now" && !snapshots.some((each) => each.name === when)) ? null : when;
 
 export function whenChoices(snapshots) {
-  const values = ["@1h-ago", "@yesterday", "@7d-ago", ...snapshots.slice(-100).map((each) => each.name)];
+  const values = ["1 hour ago", "yesterday", "7 days ago", ...snapshots.slice(-100).map((each) => each.name)];
   return h(
     "datalist",
     { id: "whens" },
@@ -72,10 +98,13 @@ export function changeRow(change, old, now, authors = null) {
 }
 
 // The end of a list that comes by the page. `next` adds a page, and gives {found, more, note}.
-// A search that finds nothing goes on by itself for a while.
-export function pager(label, next, nothing) {
+// A search that finds nothing goes on by itself for a while. After Back, the list is as long as it was.
+export async function pager(label, next, nothing) {
   const foot = h("div.pager");
-  let total = 0;
+  const wanted = pagesToReload(label),
+    record = recordPages(label);
+  let total = 0,
+    pages = 0;
   const button = h("button", { type: "button", click: () => foot.ariaBusy === "true" || load(1) }, label);
   const remark = h("span.muted");
   async function load(tries) {
@@ -83,9 +112,11 @@ export function pager(label, next, nothing) {
     try {
       const { found, more, note } = await next();
       total += found;
+      record(++pages);
       put(remark, more && note);
       if (!more) put(foot, total === 0 && nothing);
       else if (!button.isConnected || foot.childElementCount > 2) put(foot, button, remark);
+      if (more && pages < wanted) return load(1);
       if (more && !found && tries < MAX_EMPTY_PAGES) return void load(tries + 1);
     } catch (error) {
       put(foot, button, remark);
@@ -93,5 +124,6 @@ export function pager(label, next, nothing) {
     }
     foot.ariaBusy = "false";
   }
-  return load(1).then(() => foot);
+  await load(1);
+  return foot;
 }

@@ -46,8 +46,10 @@ export function size(bytes) {
   return power ? `${(bytes / 1024 ** power).toFixed(1)} ${" KMGTP"[power]}iB` : counted(bytes, "byte");
 }
 
+// The page is in English, and so are its dates, in the two forms that can be typed back.
+const LOCALE = navigator.language === "en-US" ? "en-US" : "en-GB";
 const formatter = (options) => {
-  const format = new Intl.DateTimeFormat(undefined, options);
+  const format = new Intl.DateTimeFormat(LOCALE, options);
   return (date) => (Number.isNaN(+date) ? "an unknown time" : format.format(date));
 };
 export const day = formatter({ dateStyle: "full" });
@@ -55,9 +57,12 @@ export const clock = formatter({ timeStyle: "medium" });
 export const moment = formatter({ dateStyle: "medium", timeStyle: "short" });
 export const fromNs = (ns) => new Date(Number(ns) / 1e6);
 
+// A WHEN as a person would type it.
+export const whenText = (when) => (/^@\d{4}-.+T.+[+-]\d\d:\d\d$/.test(when) ? moment(new Date(when.slice(1))) : when);
+
 export function whenName(when) {
   if (when == null) return "now";
-  return /^[0-9]{1,11}$/.test(when) ? `version ${number(+when)}` : plain(when);
+  return /^[0-9]{1,11}$/.test(when) ? `version ${number(+when)}` : plain(whenText(when));
 }
 
 export function amount(entry) {

@@ -1,5 +1,10 @@
 """Directories in Chromium."""
 
+import os
+import unicodedata
+
+from selenium.webdriver import Keys
+
 from testkit.devices import wait_for
 
 MARKUP = "<img src=x onerror=\"document.title='run'\">"
@@ -33,14 +38,66 @@ def test_any_name_and_content_stay_text_and_fit_a_narrow_window(duo, page, brows
     assert browser.driver.title == "ann · OceanFS"
 
 
-def test_a_large_directory_comes_by_the_page_and_can_be_searched(duo, page, browser):
-    names = [f"{number:03}" for number in range(200)]
-    for name in names:
+def test_a_directory_is_sorted_with_directories_first_and_filtered_by_any_part_of_a_name(duo, page, browser):
+    summer = unicodedata.normalize("NFD", "Été.txt")
+    files = {"2025 Beach.png": (30, 2), summer: (10, 4), "IMG_900.png": (40, 1), "IMG_4242.png": (20, 3)}
+    for name, (size, day) in files.items():
+        (duo.here / name).write_bytes(bytes(size))
+        os.utime(duo.here / name, (0, day * 86_400))
+    (duo.here / "zoo").mkdir()
+    browser.open(page.url, f"files&path={duo.here.name}")
+    assert browser.texts(".entry") == ["zoo", *files]
+    for column, places in (("Name", (3, 2, 1, 0)), ("Size", (2, 0, 3, 1)), ("Modified", (1, 3, 0, 2))):
+        browser.click("th button", column)
+        browser.wait_for_texts(".entry", ["zoo", *(list(files)[place] for place in places)])
+    typed = {
+        "beach": ["2025 Beach.png"],
+        "4242": ["IMG_4242.png"],
+        "été": [summer],
+        "png 900": ["IMG_900.png"],
+        "?": [],
+    }
+    for words, found in typed.items():
+        browser.type(".filter input", words)
+        browser.wait_for_texts(".entry", found)
+    browser.find(".empty", "No name here has “?” in it")
+
+
+def test_back_from_a_file_returns_to_the_filter_the_order_and_the_place(duo, page, browser):
+    names = [f"photo {number}" for number in range(199, -1, -1)]
+    for name in (*names, "other"):
         (duo.here / name).touch()
     browser.open(page.url, f"files&path={duo.here.name}")
-    assert browser.texts(".entry") == names[:128]
+    browser.press("fphoto")
+    browser.find(".pager", "128 of 200")
+    browser.click("th button", "Name")
+    browser.wait_for_texts(".entry", names[:128])
+    (duo.here / "photo 500").touch()  # which must not shift the next page
     browser.click("button", "Show more")
-    browser.find(".entry", "199")
-    assert (browser.texts(".entry"), browser.texts(".pager button")) == (names, [])
-    browser.press("/19")
-    wait_for(lambda: browser.texts(".entry") == names[190:], "the names that start with 19")
+    browser.wait_for_texts(".entry", names)
+    (duo.here / "photo 500").unlink()
+    entry = browser.find(".entry", "photo 20")
+    place = browser.run("arguments[0].scrollIntoView({block: 'center'}); return scrollY", entry)
+    entry.click()
+    browser.find(".crumbs", "photo 20")
+    browser.driver.back()
+    browser.find(".entry:focus-within, .entry:focus", "photo 20")
+    assert (browser.texts(".entry"), browser.run("return scrollY")) == (names, place) and place > 0
+    assert browser.find(".filter input").get_property("value") == "photo"
+
+
+def test_a_date_is_read_as_the_page_shows_it_in_the_browsers_zone(duo, page, browser):
+    (duo.here / "file").touch()
+    version = duo.ann.sync()
+    browser.driver.execute_cdp_cmd("Emulation.setTimezoneOverride", {"timezoneId": "Pacific/Kiritimati"})
+    try:
+        browser.open(page.url, f"files&path={duo.here.name}&at={version}")
+        shown = browser.find(".travel strong").get_property("textContent")
+        browser.type("[name=when]", shown + Keys.ENTER)
+        wait_for(lambda: "at=%40" in browser.driver.current_url, "the time in the address")
+        browser.find("[name=when][data-when^='@']")
+        assert browser.find("[name=when]").get_property("value") == shown
+        assert browser.texts(".entry") == ["file"]
+        assert browser.texts(".travel strong") == [shown]
+    finally:
+        browser.driver.execute_cdp_cmd("Emulation.setTimezoneOverride", {"timezoneId": ""})
