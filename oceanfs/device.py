@@ -76,6 +76,7 @@ from oceanfs.transfer.pushed_blocks import PushedBlocks
 from oceanfs.transfer.replicator import Replicator
 from oceanfs.transfer.root_deltas import RootDeltas
 from oceanfs.upkeep.collector import Collector
+from oceanfs.upkeep.eraser import Eraser
 from oceanfs.upkeep.evictor import Evictor
 from oceanfs.upkeep.hold_host import HoldHost
 from oceanfs.upkeep.loss_watcher import LossWatcher
@@ -169,12 +170,15 @@ class Device:
         self._purge_follower = PurgeFollower(own_id, store, ledger, peers, fetcher, replicator)
         self.loss_watcher = LossWatcher(node_store, ledger, replicator, keeper, foreground) if node_store else None
         self.thinner, self.scrubber = Thinner(store, ledger, peers, mark, keeper), Scrubber(store, peers, fetcher)
+        eraser = self.eraser = Eraser(store, ledger, workspace)
         self.evictor = self.hold_host = None
         if workspace and lazy_replicator and cache:
-            self.evictor = Evictor(store, ledger, fetcher, elections, workspace, lazy_replicator.outline, cache, mark)
+            self.evictor = Evictor(
+                store, ledger, fetcher, elections, workspace, lazy_replicator.outline, cache, mark, eraser
+            )
             self.hold_host = HoldHost(store, ledger, fetcher, workspace)
         self.collector: Reclaimer = self.evictor or Collector(
-            own_id, store, ledger, peers, peer_progress, fetcher, elections, workspace
+            own_id, store, ledger, peers, peer_progress, fetcher, elections, workspace, eraser
         )
 
         # What publishes and commits changes to the files.
@@ -296,6 +300,7 @@ class Device:
         tasks += [self.scrubber.run, self.scrubber.keep_healing]
         tasks += [
             self.collector.run,
+            self.eraser.run,
             self.thinner.run,
             self.low_water_mark.run,
             self.shedder.run,

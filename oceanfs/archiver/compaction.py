@@ -6,22 +6,19 @@ from oceanfs.archive.objects import ObjectId, PackContents
 from oceanfs.archive.site_group import SiteGroup
 from oceanfs.archiver.inventory import ArchivedPack, Inventory
 from oceanfs.archiver.packer import PACK_BLOCKS, PACK_BYTES, Packer
-from oceanfs.blocks.sweep import KEPT_IF_LIVE, MAX_ERASED_BYTES
+from oceanfs.blocks.sweep import KEPT_IF_LIVE
 
 MAX_SMALL_PACKS = 8
 
 
 def worth_rewriting(packs: Iterable[ArchivedPack], unreadable: set[ObjectId], *, erases: bool) -> list[ArchivedPack]:
-    """Chooses packs. If it `erases`, one dead block, which may be a secret just saved, is enough in the latest."""
-    sparse, small, left_bytes = list[ArchivedPack](), list[ArchivedPack](), MAX_ERASED_BYTES * erases
+    """Chooses packs. If it `erases`, one dead block, which may be the secret, is enough."""
+    sparse, small = list[ArchivedPack](), list[ArchivedPack]()
     for entry in sorted(packs, key=lambda entry: -entry.checked_s):
         if entry.pack.id in unreadable:
             sparse += [] if entry.live_bytes else [entry]
-        elif entry.block_bytes - entry.live_bytes > (1 - KEPT_IF_LIVE) * entry.pack.size_bytes:
+        elif entry.block_bytes - entry.live_bytes > (0 if erases else (1 - KEPT_IF_LIVE) * entry.pack.size_bytes):
             sparse.append(entry)
-        elif entry.live_bytes < entry.block_bytes and entry.pack.size_bytes <= left_bytes:
-            sparse.append(entry)
-            left_bytes -= entry.pack.size_bytes
         elif entry.pack.size_bytes < PACK_BYTES // 4 and entry.block_count < PACK_BLOCKS // 4:
             small.append(entry)
     if sparse or len(small) < MAX_SMALL_PACKS:

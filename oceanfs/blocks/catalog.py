@@ -122,6 +122,10 @@ class Catalog:
         ends = (self._index.get(key) or b"" for key in self._index.keys(_PACK, prefix_end(_PACK)))
         return {pack_of(end): end for end in map(Position, map(int.from_bytes, ends))}
 
+    def pack_end(self, number: int) -> Position | None:
+        row = self._index.get(_PACK + number.to_bytes(4))
+        return None if row is None else Position(int.from_bytes(row))
+
     def stored_bytes(self) -> int:
         return sum(map(offset_of, self.pack_ends().values()))
 

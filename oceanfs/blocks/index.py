@@ -9,6 +9,7 @@ overwrites no page of the last commit, so the snapshot stays whole while a threa
 
 import errno
 import heapq
+import math
 import mmap
 import os
 import shutil
@@ -16,7 +17,6 @@ import struct
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import TypeVar
@@ -24,6 +24,7 @@ from typing import TypeVar
 import lmdb
 from sortedcontainers import SortedDict
 
+from oceanfs.blocks.allocation import allocated_bytes
 from oceanfs.blocks.packs import Position
 from oceanfs.blocks.rows import HEAD, Audit, IndexDamaged, RowEditor, find, rows_from, value_in
 from oceanfs.encoding.records import check_format
@@ -80,6 +81,10 @@ class LmdbIndex:
     @property
     def backlog(self) -> int:
         return len(self._open)
+
+    @property
+    def size_bytes(self) -> int:
+        return allocated_bytes(self._directory / "data.mdb")
 
     def load(self) -> Position:
         """Returns how much of the log the index reflects. Raises IndexDamaged if there is none to go on from."""
@@ -171,15 +176,26 @@ class LmdbIndex:
         if self._frozen_is_saved:
             self._frozen = SortedDict()
 
-    def compact(self) -> None:
-        """Rewrites the file, which LMDB never shrinks and half fills. This blocks, so it leaves a large index alone."""
+    def compact(self, max_rows: float = math.inf) -> None:
+        """Rewrites the file, which LMDB never shrinks, half fills, and leaves deleted rows in.
+
+        This blocks. It is safe in a thread, and reads go on meanwhile.
+        """
         draft = self._directory / "compacted"
         with self._saving:
             try:
-                if self._read(partial(_copy_if_small, draft)):
+                if not self._read(lambda txn: txn.stat()["entries"] <= max_rows):
+                    return
+                with self._viewing:
+                    txn = self._environment().begin()
+                with txn:
+                    _copy(draft, txn)
+                with self._viewing:
                     self.close()
                     draft.replace(self._directory / "data.mdb")
-                    sync_directory(self._directory)
+                sync_directory(self._directory)
+            except lmdb.Error as error:
+                raise _explained(error) from error
             finally:
                 draft.unlink(missing_ok=True)
 
@@ -292,14 +308,11 @@ def _check_if_small(txn: lmdb.Transaction) -> None:
         _advance(txn, Audit(), SMALL_INDEX_ROWS)
 
 
-def _copy_if_small(path: Path, txn: lmdb.Transaction) -> bool:
-    if txn.stat()["entries"] > SMALL_INDEX_ROWS:
-        return False
+def _copy(path: Path, txn: lmdb.Transaction) -> None:
     path.unlink(missing_ok=True)
     copy = _open_file(path, path.with_name("data.mdb").stat().st_size)
     with copy, copy.begin(write=True) as writing:
         writing.cursor().putmulti(rows_from(txn, HEAD), append=True)
-    return True
 
 
 def _advance(txn: lmdb.Transaction, audit: Audit, limit: int) -> bool:

@@ -109,6 +109,11 @@ class Space:
     def has_room_for_trees(self) -> bool:
         return self.spare_bytes + self._margin_bytes > -self.reserve_bytes // 2 and not self.is_read_only
 
+    @property
+    def has_room_to_copy(self) -> bool:
+        """Whether a pack can be copied, and leave enough of the reserve to collect garbage with."""
+        return self.spare_bytes + self._margin_bytes > -self.reserve_bytes * 3 // 8 and not self.is_read_only
+
     def require_writable(self) -> None:
         if self.is_read_only:
             raise DiskReadOnly

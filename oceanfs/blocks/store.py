@@ -13,7 +13,7 @@ import trio
 from oceanfs.blocks.cache import Cache
 from oceanfs.blocks.catalog import FIRST_STATE_KEY, OFFLOADED, Batch, BlockLocation, Catalog, prefix_end
 from oceanfs.blocks.catalog import RowChange as RowChange
-from oceanfs.blocks.index import END, PAGE_ROWS, LmdbIndex
+from oceanfs.blocks.index import END, PAGE_ROWS, SMALL_INDEX_ROWS, LmdbIndex
 from oceanfs.blocks.losses import UNREPORTED_LOSS, GapFinder, assess, rows_for_loss
 from oceanfs.blocks.names import Bguid, MissingBlock, name_for
 from oceanfs.blocks.packs import Flush, PackLog, Position, Record, RecordKind, pack_of
@@ -62,6 +62,7 @@ class Store:
         self._logged_once: set[bytes] = set()
         self.rebuilds = 0
         """How many times the index has been rebuilt from a log that was not empty."""
+        self.swept_at_rebuilds: int | None = None
         self._stale_mark = directory / "index-is-stale"
         self._syncing, self._checkpointing = trio.Lock(), trio.Lock()
         self.sync_failed = self._is_rebuilding = self._is_open = False
@@ -79,6 +80,16 @@ class Store:
     def has_gaps(self) -> bool:
         """Whether any block here may name one that is not."""
         return bool(self.catalog.incomplete or self.catalog.damaged)
+
+    @property
+    def is_swept(self) -> bool:
+        """Whether the index lists no block that was garbage at the last sweep. Replaying the log brings those back."""
+        return self.swept_at_rebuilds == self.rebuilds and self.catalog.survivors is None
+
+    @property
+    def room_ever_bytes(self) -> int:
+        """The room to spare, with all that was added since the store was opened."""
+        return self.space.spare_bytes + self.added_bytes
 
     @property
     def loss_found_s(self) -> int | None:
@@ -252,6 +263,23 @@ class Store:
             self.index.drop_frozen()
             self._checkpointed, self._checkpointed_s = position, time.monotonic()
 
+    async def checkpoint_for_good(self) -> None:
+        """LMDB falls back on its last commit but one if the last is damaged, so this makes two."""
+        await self.checkpoint()
+        await self.checkpoint()
+
+    async def rewrite_index(self) -> None:
+        """Leaves no earlier value of a row in the index's file. That takes the room of a copy, if there is that."""
+        await self.checkpoint()
+        async with self._checkpointing:
+            with suppress(OSError, IndexDamaged):  # the index is as good as it was
+                if self.index.size_bytes < max(self.space.spare_bytes, self.space.pack_bytes):
+                    await trio.to_thread.run_sync(self.index.compact)
+
+    async def delete_pack(self, number: int, size_bytes: int) -> None:
+        self.watermark.expect_deletion(size_bytes)
+        await self.packs.delete(number)
+
     async def advance_audit(self, audit: Audit) -> bool:
         async with self._checkpointing:
             return self.index.advance(audit)
@@ -278,7 +306,7 @@ class Store:
                     self.sync_now()
                     self._save_now(self.packs.end)
                     if self._compacts_at_close:
-                        self.index.compact()
+                        self.index.compact(SMALL_INDEX_ROWS)
         finally:
             self._release()
 

@@ -14,7 +14,7 @@ from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.packs import offset_of, pack_of
 from oceanfs.blocks.reachability import MarkSet
 from oceanfs.blocks.store import Store
-from oceanfs.blocks.sweep import KEPT_IF_LIVE, ErasingSweep, Sweep
+from oceanfs.blocks.sweep import KEPT_IF_LIVE, Sweep
 from oceanfs.blocks.table import Table
 from oceanfs.consensus.elections import Elections
 from oceanfs.encoding.shapes import ADDED
@@ -28,6 +28,7 @@ from oceanfs.runtime.gauge import ProgressGauge, WorkSurvey
 from oceanfs.runtime.remaining_work import STEP_ITEMS, RemainingWork, yield_at_times
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Fetcher
+from oceanfs.upkeep.eraser import Eraser, ErasureRequest
 from oceanfs.upkeep.reclaimer import roots_in_progress
 from oceanfs.workspace.workspace import Workspace
 
@@ -47,7 +48,7 @@ class _Collected:
     count: int
     """How many versions were not spared."""
     erased_below: int | None = field(default=None, metadata=ADDED)
-    """The last drop of history or purge whose traces were erased."""
+    """Only older rows have this."""
 
 
 class Collector:
@@ -67,13 +68,13 @@ class Collector:
         fetcher: Fetcher,
         elections: Elections,
         workspace: Workspace | None,
+        eraser: Eraser,
     ) -> None:
         self._own_id, self._store, self._ledger, self._peers = own_id, store, ledger, peers
         self._peer_progress, self._fetcher, self._elections = peer_progress, fetcher, elections
-        self._workspace = workspace
+        self._workspace, self._eraser = workspace, eraser
         self._table = Table(store, "collected", _Collected)
         self._collected = self._table.get() or _Collected(0, 0)
-        self._collecting = trio.Lock()
         self._unfinished: Sweep | None = None
         self._survey: WorkSurvey | None = None
         """Measures what the unfinished sweep has still to do."""
@@ -130,12 +131,13 @@ class Collector:
             await self._ledger.changed.until(lambda: self._ledger.retained.dropped_below)
             await trio.sleep(rest_s)
             started_s, below = trio.current_time(), self._reach(force=False)
-            if settled == (situation := (self._ledger.retained.situation, below)):
+            is_for_eraser = self._eraser.needs_sweep or self._erasure_for(below) is not None
+            if settled == (situation := (self._ledger.retained.situation, below)) and not is_for_eraser:
                 rest_s = TICK_S
-                await (self._ledger.changed | self._peers.changed).wait()
+                await (self._ledger.changed | self._peers.changed | self._eraser.changed).wait()
                 continue
             try:
-                if await self._dropped_before(below) != self._collected.count or self._owes_erasing(below):
+                if is_for_eraser or await self._dropped_before(below) != self._collected.count:
                     log.info("collected %d bytes", await self.collect(force=False))
                 settled = situation
                 rest_s = max(TICK_S, min((trio.current_time() - started_s) / BUSY_SHARE, MAX_REST_S))
@@ -145,31 +147,28 @@ class Collector:
 
     async def collect(self, *, force: bool) -> int:
         """Collects now, and returns about how many bytes that freed."""
-        async with self._collecting:
+        async with self._eraser.lock:
             with self._store.space.collecting(), self.gauge.in_use():
                 freed_bytes = await self._finish_sweep()
                 if self._workspace is not None:
                     with trio.move_on_after(VIEW_WAIT_S):  # what is still shown cannot go
                         await self._workspace.view.catch_up()
                 below = self._reach(force=force)
-                erases = self._owes_erasing(below)
-                erased_below = self._ledger.retained.erased_below if erases else self._erased_below
-                collected = _Collected(below, await self._dropped_before(below), erased_below)
-                sweep = ErasingSweep if erases else Sweep
-                self._unfinished = sweep(self._store, marked := await self._mark(below, force=force))
+                erasure = self._erasure_for(below)
+                collected = _Collected(below, await self._dropped_before(below))
+                self._unfinished = Sweep(self._store, marked := await self._mark(below, force=force))
                 self._survey = partial(self._packs_to_empty, marked, pack_of(self._store.packs.end))
                 freed_bytes += await self._finish_sweep()
                 self._store.write([self._table.put(b"", collected)])
                 self._collected = collected
+                if erasure is not None:
+                    await self._eraser.begin(erasure)
             self._store.space.adjust_reserve_file()
         return freed_bytes
 
-    @property
-    def _erased_below(self) -> int:
-        return self._collected.below if self._collected.erased_below is None else self._collected.erased_below
-
-    def _owes_erasing(self, below: int) -> bool:
-        return self._erased_below < self._ledger.retained.erased_below <= below
+    def _erasure_for(self, below: int) -> ErasureRequest | None:
+        """Returns the erasure that is due, unless a collection with this reach would spare what is to be erased."""
+        return self._eraser.request() if self._ledger.retained.erased_below <= below else None
 
     async def _dropped_before(self, below: int) -> int:
         """Counts the versions that a collection with this reach does not spare."""

@@ -17,7 +17,7 @@ from oceanfs.blocks.names import Bguid, name_in
 from oceanfs.blocks.packs import offset_of
 from oceanfs.blocks.reachability import STEP_BLOCKS, MarkSet
 from oceanfs.blocks.store import Store
-from oceanfs.blocks.sweep import ErasingSweep, Sweep
+from oceanfs.blocks.sweep import Sweep
 from oceanfs.btree.tree import Tree
 from oceanfs.consensus.elections import Elections
 from oceanfs.errors import OceanError
@@ -29,6 +29,7 @@ from oceanfs.transfer.cache_budget import CacheBudget
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.transfer.outline import OutlineFetcher
 from oceanfs.transfer.subtree import NoSuchPath, SubtreeWalk, quoted
+from oceanfs.upkeep.eraser import Eraser
 from oceanfs.upkeep.low_water_mark import LowWaterMark
 from oceanfs.upkeep.reclaimer import roots_in_progress
 from oceanfs.volume.changes import InodeChange
@@ -46,7 +47,6 @@ RECOUNT_S, RECOUNT_SHARE = 2, 0.01
 
 
 class _Situation(NamedTuple):
-    kept_from: int
     pins_revision: int
     tip: int
 
@@ -64,11 +64,12 @@ class Evictor:
         outline: OutlineFetcher,
         cache: CacheBudget,
         mark: LowWaterMark,
+        eraser: Eraser,
     ) -> None:
         self._store, self._ledger, self._fetcher, self._elections = store, ledger, fetcher, elections
         self._workspace, self._outline, self._cache, self._mark = workspace, outline, cache, mark
         self._pins, self.gauge = workspace.pins, ProgressGauge()
-        self._evicting = trio.Lock()
+        self._eraser = eraser
         self._unfinished: Sweep | None = None
         self.paused = Pause()
 
@@ -90,13 +91,13 @@ class Evictor:
         while True:
             await trio.sleep(rest_s)
             situation, rest_s = self._situation(), TICK_S
-            has_dropped_history = situation.kept_from != self._counted_at.kept_from
+            is_for_eraser = self._eraser.needs_sweep or self._eraser.request() is not None
             was_released = situation != self._counted_at and self._fixed_may_overflow(situation)
             is_full = self._cache.cached_bytes > self._cache.limit_bytes
-            if is_full or has_dropped_history or was_released or self._is_recount_due():
+            if is_full or is_for_eraser or was_released or self._is_recount_due():
                 started_s, cpu_s = trio.current_time(), time.thread_time()
                 try:
-                    await self._evict(set(), regardless=has_dropped_history)
+                    await self._evict(set(), regardless=is_for_eraser)
                 except Unavailable:
                     await self._fetcher.wait_to_retry()
                 rest_s = max(TICK_S, (trio.current_time() - started_s) / 2)
@@ -123,10 +124,7 @@ class Evictor:
         return eviction
 
     def _situation(self) -> _Situation:
-        tip = self._ledger.tip
-        return _Situation(
-            max(tip.version.body.kept_from, self._ledger.retained.purged_below), self._pins.revision, tip.number
-        )
+        return _Situation(self._pins.revision, self._ledger.tip.number)
 
     def _fixed_may_overflow(self, situation: _Situation) -> bool:
         """Whether what was pinned or uncommitted at the last count may since have overfilled the cache."""
@@ -144,7 +142,7 @@ class Evictor:
         return trio.current_time() >= self._recount_at_s and self._fixed_by != self._what_fixes()
 
     async def _evict(self, unwanted: set[Bguid], *, regardless: bool) -> Evicted:
-        async with self._evicting:
+        async with self._eraser.lock:
             with self._store.space.collecting(), self._mark.held(), self.gauge.in_use():
                 self._begin_gauge()
                 await self._finish_sweep()
@@ -166,6 +164,7 @@ class Evictor:
         with trio.move_on_after(TICK_S):
             await workspace.view.catch_up()
         situation, added_bytes, stored_bytes = self._situation(), store.added_bytes, store.catalog.stored_bytes()
+        erasure = self._eraser.request()
         reached, whole, outline = MarkSet(store), MarkSet(store), set[Bguid]()
         await reached.add([self._ledger.tip.version.body.root.name])
         committed = set(reached.marked)
@@ -191,7 +190,6 @@ class Evictor:
         def size_of(names: Iterable[Bguid]) -> int:
             return sum(places[name].size_bytes for name in names if name in places)
 
-        sweep = Sweep if situation.kept_from == self._counted_at.kept_from else ErasingSweep
         self._counted_at, self._uncommitted_bytes = situation, size_of(uncommitted)
         self._fixed_bytes, self._fixed_by = size_of(kept - outline), self._what_fixes()
         self._was_filling = bool(filling)
@@ -206,8 +204,10 @@ class Evictor:
             self._pins.recheck()  # something may have come under a pin
             self._counted_at = situation._replace(pins_revision=self._pins.revision)
         self._cache.note_count(size_of(cached), added_bytes)
-        self._unfinished = sweep(store, kept)
+        self._unfinished = Sweep(store, kept)
         freed_bytes = await self._finish_sweep()
+        if erasure is not None:
+            await self._eraser.begin(erasure)
         self._overhead_bytes = max(store.catalog.stored_bytes() - size_of(kept) - (store.added_bytes - added_bytes), 0)
         log.debug("evicted %d bytes", freed_bytes)
         held_back, pinned = unwanted - outline, whole.marked - uncommitted

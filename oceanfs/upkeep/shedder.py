@@ -165,7 +165,7 @@ class Shedder:
                 return
             if passes:
                 self._overhead_bytes = survey.garbage_bytes
-            room_bytes, shed_bytes = self._room_ever_bytes(), 0
+            room_bytes, shed_bytes = self._store.room_ever_bytes, 0
             if survey.garbage_bytes - self._overhead_bytes < space.pack_bytes // 4:
                 missing = (goal - space.spare_bytes for goal in goals)
                 counts = (survey.count_to_keep(each, MAX_SLACK_LOWS * space.low_bytes) for each in missing)
@@ -182,14 +182,10 @@ class Shedder:
             if not self._goals(requests):
                 return
 
-    def _room_ever_bytes(self) -> int:
-        """Returns the room to spare, with all that this device has stored since it started."""
-        return self._space.spare_bytes + self._store.added_bytes
-
     async def _until_freed(self, room_bytes: int, requests: list[RoomRequest]) -> None:
         """Some filesystems free space late. One whose own snapshots hold the packs never does, so shedding pauses."""
         with trio.move_on_after(FREEING_PATIENCE_S) as waited:
-            while self._room_ever_bytes() < room_bytes and self._goals(requests):  # noqa: ASYNC110
+            while self._store.room_ever_bytes < room_bytes and self._goals(requests):  # noqa: ASYNC110
                 await trio.sleep(TICK_S / 4)
         if waited.cancelled_caught:
             log.warning("dropping old versions has freed no space, so the rest stay")

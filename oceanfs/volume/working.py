@@ -307,7 +307,7 @@ class WorkingCopy:
         self.files.emptied_ns.clear()
         self.files.in_progress.end_all()
         self.files.inode_cache = InodeCache()
-        for ino in self._orphans():
+        for ino in self.orphans():
             self.free_if_unused(ino)
         self._wake()
 
@@ -366,7 +366,7 @@ class WorkingCopy:
         found = filter(self.files.is_in_use, self.layers.retried_calls.found())
         lost = [ino for ino in found if ino in old and new.resolve(ino) not in new]
         last_places = {ino: LastPlace.of(ino, old) for ino in (*changes.deleted, *changes.detached, *lost)}
-        returned = [*changes.detached, *(ino for ino in self._orphans() if ino in new and ino not in kept)]
+        returned = [*changes.detached, *(ino for ino in self.orphans() if ino in new and ino not in kept)]
         vacated = [link for ino in [*changes.relocated, *returned] for link in new.links(new.resolve(ino))]
         shown = Records(new.draft.tree())
         if self.withheld:
@@ -448,7 +448,7 @@ class WorkingCopy:
         if heir != ino:
             self.files.relocate(ino, heir)
 
-    def _orphans(self) -> list[Ino]:
+    def orphans(self) -> list[Ino]:
         return sorted({ino_in(key) for key, _ in self.layers.orphans.draft.scan(b"", b"\xff")})
 
     def _renumber_orphan(self, ino: Ino) -> Ino:

@@ -3,14 +3,14 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from oceanfs.blocks.names import Bguid, SealedRoot
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
-from oceanfs.encoding.shapes import MAX_INTEGER
+from oceanfs.encoding.shapes import ADDED, MAX_INTEGER
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.update import Update
 from oceanfs.keys.signed import Digest, Signed
@@ -26,6 +26,8 @@ class _OwnState:
     update: Digest
     time_ns: int
     root: SealedRoot
+    newest: int | None = field(default=None, metadata=ADDED)
+    """The newest version that this device had then."""
 
 
 def _newest_first(time_ns: int) -> bytes:
@@ -46,7 +48,8 @@ class Timeline:
         made = update.body
         if self._recorded is not None:
             self._recorded.append(made.after.name)
-        return self._own_states.put(_newest_first(made.time_ns), _OwnState(update.id, made.time_ns, made.after))
+        own = _OwnState(update.id, made.time_ns, made.after, self._chain.tip.number)
+        return self._own_states.put(_newest_first(made.time_ns), own)
 
     def row_to_forget(self, update: Signed[Update]) -> RowChange:
         return self._own_states.delete(_newest_first(update.body.time_ns))
@@ -64,10 +67,14 @@ class Timeline:
         """Yields the roots of this device's own states, and forgets each state whose version is not spared."""
         for key in self._own_states.keys_from():
             own = self._own_states[key]
-            if (number := self._version_of(own)) is None or is_spared(number):
+            if (number := self._version_of(own)) is None or (is_spared(number) and not self._is_erased(own)):
                 yield own.root.name
             else:
                 self._store.write([self._own_states.delete(key)])
+
+    def _is_erased(self, own: _OwnState) -> bool:
+        """Whether a state may hold what a purge or a drop removed, as one made offline meanwhile does."""
+        return own.newest is not None and own.newest < self.retained.erased_below
 
     def last_refused_ns(self) -> int | None:
         """Returns the time of this device's latest state, if that state will never commit."""
@@ -121,7 +128,7 @@ class Timeline:
             own = self._own_states[key]
             number, is_applied = self._version_of(own), self._chain.has_work(own.update)
             is_later = number is None or version is None or number + (not is_applied) > version.body.number
-            if is_later and (number is None or self.retained.is_kept_as_made(number)):
+            if is_later and (number is None or (self.retained.is_kept_as_made(number) and not self._is_erased(own))):
                 return PastState(Tree.opened(self._node_store, own.root), own.time_ns, None)
         if version is None:
             raise BadWhen(f"The volume did not exist at {text!r}; see `oceanfs-ctl log` for the times that it covers.")

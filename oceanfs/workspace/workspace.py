@@ -3,7 +3,7 @@
 import errno
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -18,6 +18,7 @@ from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.orphan import OrphanedWork
 from oceanfs.history.update import Update
+from oceanfs.history.vector import Vector
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
@@ -152,6 +153,12 @@ class Workspace:
         """Whether any of these is not whole. A damaged block does not count: no old version would bring it back."""
         store = self.node_store.store
         return any(not store.is_whole(name) and name not in store.catalog.damaged for name in map(name_in, refs))
+
+    def uses_of_the_past(self, present: Vector) -> set[Hashable]:
+        """Names whatever keeps blocks for programs here that the volume, as of that vector, may no longer have."""
+        is_behind = bool(self.view.steps) or not self.publisher.seen.covers(present)
+        working = self.working
+        return {*working.orphans(), *working.held_files, *self.open_in_past.values(), *[self.view] * is_behind}
 
     def trees_in_use(self) -> list[Ref]:
         trees = self.working.base, *self._stack.trees(), *self.proposal.trees(), *self.view.unannounced()

@@ -9,6 +9,7 @@ import lmdb
 import pytest
 import trio
 
+from oceanfs.blocks.erasure import ErasureOutcome, erase_remains
 from oceanfs.blocks.names import name_for
 from oceanfs.blocks.packs import PackLog
 from oceanfs.blocks.reachability import MarkSet
@@ -140,6 +141,60 @@ async def test_a_sweep_stopped_at_any_step_loses_nothing(disk, tmp_path, then):
             assert not disk.open().rebuilds
         model.check_through_restarts()
     assert stop > 10
+
+
+class Erasure:
+    """Erases the remains in every pack that the store has now."""
+
+    def __init__(self, store):
+        self.store, self.numbers = store, store.packs.numbers()
+        store.packs.end_pack()
+        store.write([RowChange(b"erasing", b"")])
+
+    async def run(self):
+        for number in reversed(self.numbers):
+            assert await erase_remains(self.store, number) is ErasureOutcome.CLEAN
+
+
+async def test_an_erasure_killed_at_any_step_needs_no_rebuild_and_the_next_leaves_no_remains(
+    disk, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("oceanfs.blocks.sweep.KEPT_IF_LIVE", 0)
+    for stop in count():
+        disk.close()
+        disk.directory = tmp_path / f"stopped-{stop}"
+        disk.open().write([RowChange(b"row", b"an earlier value")])
+        disk.store.write([RowChange(b"row", None)])
+        (model := Model(disk, 0)).change(4)
+        await Sweep(disk.store, model.live).run()
+        has_finished = await run_with(Erasure(disk.store), stop.__eq__)
+        disk.kill()
+        assert (disk.open().rebuilds, disk.store.loss_found_s) == (0, None)
+        model.check()
+        await Sweep(disk.store, model.live).run()
+        await Erasure(disk.store).run()
+        stored = b"".join(pack.read_bytes() for pack in disk.packs)
+        assert {name for name, data in model.blocks.items() if data in stored} == model.live != set(model.blocks)
+        assert b"an earlier value" not in stored
+        model.check_through_restarts()
+        if has_finished:
+            break
+    assert stop > 10
+
+
+async def test_an_erasure_leaves_a_pack_with_no_remains_alone_and_one_with_a_damaged_live_block(disk, monkeypatch):
+    monkeypatch.setattr("oceanfs.blocks.sweep.KEPT_IF_LIVE", 0)
+    for seed in (1, 2):
+        add(disk.store, block(seed))
+        disk.store.packs.end_pack()
+    add(disk.store, block(3))
+    assert await erase_remains(disk.store, 1) is ErasureOutcome.UNSWEPT
+    await Sweep(disk.store, set(disk.store.catalog.names())).run()
+    disk.rot(block(2))
+    first, second = disk.store.packs.numbers()[:2]
+    assert await erase_remains(disk.store, first) is ErasureOutcome.CLEAN
+    assert await erase_remains(disk.store, second) is ErasureOutcome.DAMAGED
+    assert disk.store.packs.numbers()[:2] == [first, second]
 
 
 async def test_a_block_that_one_read_of_its_pack_missed_is_still_carried(disk, monkeypatch):

@@ -40,7 +40,9 @@ async def collect_garbage(context: Context, request: CollectGarbage) -> Collecte
             while _is_about_to_hear(device):  # noqa: ASYNC110
                 await trio.sleep(0.02)
         held_back_by = () if request.force else tuple(collector.holding_back())
-        return Collected(await collector.collect(force=request.force), held_back_by)
+        freed_bytes = await collector.collect(force=request.force)
+    await device.eraser.finish(collector.gauge)
+    return Collected(freed_bytes, held_back_by)
 
 
 @handles(GetRetention)

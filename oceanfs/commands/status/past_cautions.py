@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from oceanfs.api.retention import GuardedPast
 from oceanfs.api.status import Caution
-from oceanfs.api.wording import describe_guarded
+from oceanfs.api.wording import describe_guarded, in_units
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.commands.safeguards import guarded_past
 from oceanfs.commands.times import local_time
@@ -50,6 +50,7 @@ def past_cautions(device: Device) -> Iterator[Caution]:
         yield Caution(
             "purge_waiting", message, f"Connect to {name}, or run `oceanfs-ctl retention --undo` on an admin."
         )
+    yield from _erasure_cautions(device)
     if names := _snapshots_that_missed_a_purge(device):
         message = f"A device that had not heard of the last purge took snapshots, which may hold the path: {names}."
         yield Caution("unpurged_snapshot", message, "Run `oceanfs-ctl purge` again, or delete them.")
@@ -59,6 +60,27 @@ def past_cautions(device: Device) -> Iterator[Caution]:
     for kind, guarded in by_kind.items():
         for each in guarded[: MAX_LISTED - 1] + guarded[MAX_LISTED - 1 :][-1:]:
             yield Caution(kind, describe_guarded(each), _advice(each))
+
+
+def _erasure_cautions(device: Device) -> Iterator[Caution]:
+    eraser, message = device.eraser, "What was purged or dropped from history is still on this disk, encrypted"
+    is_waiting = eraser.is_new and device.ledger.retained.erased_below >= device.member.joined
+    if is_waiting and (absent := _absent_holding_back(device)):
+        advice = "Connect them, or run `oceanfs-ctl gc --force`."
+        yield Caution("erasing", f"{message}, since devices that are away may have built on it: {absent}.", advice)
+    elif (left_bytes := eraser.bytes_left) is not None:
+        if eraser.is_held_up_by_damage:
+            advice = "Damage holds that up; run `oceanfs-ctl fsck --repair`, and then `oceanfs-ctl gc`."
+        elif not eraser.has_room:
+            advice = "That waits for disk space; free some."
+        else:
+            advice = "That goes on in the background, and `oceanfs-ctl gc` finishes it now."
+        yield Caution("erasing", f"{message}. Erasing it has {in_units(left_bytes)} left to go through.", advice)
+
+
+def _absent_holding_back(device: Device) -> str:
+    in_reach = set(map(device.ledger.roster.name_of, device.peers.routes))
+    return ", ".join(name for name in device.collector.holding_back() if name not in in_reach)
 
 
 def _snapshots_that_missed_a_purge(device: Device) -> str:
