@@ -81,6 +81,7 @@ from oceanfs.upkeep.evictor import Evictor
 from oceanfs.upkeep.hold_host import HoldHost
 from oceanfs.upkeep.loss_watcher import LossWatcher
 from oceanfs.upkeep.low_water_mark import LowWaterMark
+from oceanfs.upkeep.pruner import Pruner
 from oceanfs.upkeep.purge_follower import PurgeFollower
 from oceanfs.upkeep.reclaimer import Reclaimer, roots_in_progress
 from oceanfs.upkeep.scrubber import Scrubber
@@ -180,6 +181,7 @@ class Device:
         self.collector: Reclaimer = self.evictor or Collector(
             own_id, store, ledger, peers, peer_progress, fetcher, elections, workspace, eraser
         )
+        self.pruner = Pruner(store, ledger, peers, self.collector, workspace.timeline if workspace else None)
 
         # What publishes and commits changes to the files.
         self.proposer = self.adopter = self.resolvers = self.strict_calls = self._expired_base = None
@@ -269,14 +271,14 @@ class Device:
         queue = OfferQueue(peer, ledger, peers, self.offer_receiver, pushed)
         adopt, host = self.adopter.adopt if self.adopter else None, self.hold_host.answer if self.hold_host else None
         return [
-            CommitProtocol(peer, ledger, peers, self.elections, fetcher, self.tree, feed, pushed),
+            CommitProtocol(peer, ledger, peers, self.elections, self.forks, fetcher, self.tree, feed, pushed),
             OfferProtocol(peer, ledger, peers, self.elections, feed, queue, adopt),
             ElectionProtocol(peer, ledger, peers, self.elections),
             MembershipProtocol(peer, ledger, peers, self.admissions, self.eligibility, self.motions),
-            ForkProtocol(peer, ledger, self.forks, fetcher, queue),
+            ForkProtocol(peer, ledger, self.forks),
             ConfirmProtocol(self.id, peer, store, ledger, peers, replicator, queue, self.departures, self.motions),
             HeartbeatProtocol(peer, ledger, peers, self.heartbeats),
-            HistoryProtocol(ledger, self.backfill),
+            HistoryProtocol(peer, ledger, self.backfill),
             RetentionProtocol(peer, ledger, self._past_keeper),
             LinkProtocol(peer, ledger, peers, self.peer_progress),
             ProgressProtocol(peer, ledger, peers, replicator, self.eligibility, self.holders, self.peer_progress, feed),
@@ -302,6 +304,7 @@ class Device:
             self.collector.run,
             self.eraser.run,
             self.thinner.run,
+            self.pruner.run,
             self.low_water_mark.run,
             self.shedder.run,
             self._past_keeper.run,

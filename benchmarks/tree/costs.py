@@ -34,7 +34,7 @@ async def _measure(cluster: Cluster) -> Costs:
     await prepare(cluster)
     tip = (ledger := cluster.voters[0].ledger).tip
     await write(cluster.voters[0])
-    commit, checks_s = ledger.commit_after(tip.number), []
+    commit, checks_s = ledger.commits.after(tip.number), []
     encoded = encode(commit.certificate)
     for _ in range(CHECKS):
         signature_is_valid.cache_clear()

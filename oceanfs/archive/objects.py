@@ -4,7 +4,7 @@ import os
 import re
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import Annotated, ClassVar, NamedTuple, NewType, Self
 
@@ -13,11 +13,12 @@ from blake3 import blake3
 from oceanfs.archive.code import MAX_FRAGMENTS, column_bytes
 from oceanfs.blocks.names import Bguid, name_for
 from oceanfs.encoding.records import check_format, decode, encode
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.shapes import ADDED, Malformed
 from oceanfs.history.roster import Aguid
 from oceanfs.history.version import VersionRecord, Vguid
 from oceanfs.keys.identity import DeviceId, Identity, signature_is_valid
 from oceanfs.keys.signed import Signed
+from oceanfs.voting.catch_up import SkippingCommit
 from oceanfs.voting.version_run import Commit
 
 FRAGMENT_FORMAT = 1
@@ -123,6 +124,8 @@ class PackContents:
     block_sizes: tuple[int, ...]
     genesis: Signed[VersionRecord] | None
     commits: tuple[Commit, ...]
+    skips: tuple[SkippingCommit, ...] = field(default=(), metadata=ADDED)
+    """The commits that follow pruned stretches."""
 
     @classmethod
     def of(cls, body: bytes) -> Self:

@@ -7,17 +7,22 @@ from oceanfs.archive.site_group import SiteGroup
 from oceanfs.archiver.inventory import ArchivedPack, Inventory
 from oceanfs.archiver.packer import PACK_BLOCKS, PACK_BYTES, Packer
 from oceanfs.blocks.sweep import KEPT_IF_LIVE
+from oceanfs.history.pruned import PrunedStretches
 
 MAX_SMALL_PACKS = 8
 
 
-def worth_rewriting(packs: Iterable[ArchivedPack], unreadable: set[ObjectId], *, erases: bool) -> list[ArchivedPack]:
-    """Chooses packs. If it `erases`, one dead block, which may be the secret, is enough."""
+def worth_rewriting(
+    packs: Iterable[ArchivedPack], unreadable: set[ObjectId], pruned: PrunedStretches, *, erases: bool
+) -> list[ArchivedPack]:
+    """Chooses packs. If it `erases`, one dead block, which may be a secret, is enough."""
     sparse, small = list[ArchivedPack](), list[ArchivedPack]()
     for entry in sorted(packs, key=lambda entry: -entry.checked_s):
+        dead_bytes = entry.block_bytes - entry.live_bytes
+        is_sparse = dead_bytes + _pruned_bytes(entry, pruned) > (1 - KEPT_IF_LIVE) * entry.pack.size_bytes
         if entry.pack.id in unreadable:
             sparse += [] if entry.live_bytes else [entry]
-        elif entry.block_bytes - entry.live_bytes > (0 if erases else (1 - KEPT_IF_LIVE) * entry.pack.size_bytes):
+        elif is_sparse or (erases and dead_bytes):
             sparse.append(entry)
         elif entry.pack.size_bytes < PACK_BYTES // 4 and entry.block_count < PACK_BLOCKS // 4:
             small.append(entry)
@@ -28,6 +33,17 @@ def worth_rewriting(packs: Iterable[ArchivedPack], unreadable: set[ObjectId], *,
     while small and 2 * small[-1].pack.size_bytes > sum(entry.pack.size_bytes for entry in small):
         small.pop()
     return small
+
+
+def _pruned_bytes(entry: ArchivedPack, pruned: PrunedStretches) -> float:
+    """Estimates how much of a pack is the records of versions that have been pruned since."""
+    left = 0
+    for span in entry.spans:
+        gone = (
+            min(each.high, span.last) - max(each.low, span.first - 1) for each in pruned.within(span.first, span.last)
+        )
+        left += span.last + 1 - span.first - sum(gone)
+    return (entry.pack.size_bytes - entry.block_bytes) * max(entry.record_count - left, 0) / max(entry.record_count, 1)
 
 
 async def carry(entry: ArchivedPack, inventory: Inventory, group: SiteGroup, packer: Packer) -> None:

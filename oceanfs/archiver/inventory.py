@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import trio
@@ -11,6 +11,7 @@ from oceanfs.archive.objects import ObjectId, Pack, id_in, new_id, version_in
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
+from oceanfs.encoding.shapes import ADDED
 from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.location.records import ArchiveLocation
@@ -61,6 +62,8 @@ class ArchivedPack:
     live_bytes: int
     spans: tuple[VersionRange, ...]
     checked_s: int
+    record_count: int = field(default=0, metadata=ADDED)
+    """How many versions' records the pack has, or 0 if that is not known."""
 
 
 @dataclass(frozen=True, slots=True)

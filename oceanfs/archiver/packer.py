@@ -18,6 +18,7 @@ from oceanfs.history.version import VersionRecord
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.voting.catch_up import HistoryStep, SkippingCommit
 from oceanfs.voting.version_run import Commit
 
 PACK_BYTES, PACK_BLOCKS = 16 << 20, 8192
@@ -45,7 +46,7 @@ class HistoryChanged(OceanError):
 class _OpenPack:
     blocks: dict[Bguid, bytes] = field(default_factory=dict)
     genesis: Signed[VersionRecord] | None = None
-    commits: list[Commit] = field(default_factory=list)
+    steps: list[HistoryStep] = field(default_factory=list)
     spans: list[VersionRange] = field(default_factory=list)
     size_bytes: int = 0
 
@@ -86,8 +87,8 @@ class Packer:
                     newest, size_bytes = self._ledger.chain.version(0), 1
                     draft.genesis = newest
                 else:
-                    draft.commits.append(commit := self._ledger.commit_after(number - 1))
-                    newest, size_bytes = commit.versions[-1], len(encode(commit))
+                    draft.steps.append(step := self._ledger.commits.step_after(number - 1))
+                    newest, size_bytes = step.versions[-1], len(encode(step))
                 if draft.spans and draft.spans[-1].last + 1 == first:
                     first = draft.spans.pop().first
                 draft.spans.append(VersionRange(first, newest.body.number, newest.id))
@@ -105,11 +106,18 @@ class Packer:
         if not draft.size_bytes:
             return
         sizes = tuple(map(len, draft.blocks.values()))
-        contents = PackContents(sizes, draft.genesis, tuple(draft.commits))
+        commits = tuple(each for each in draft.steps if isinstance(each, Commit))
+        skips = tuple(each for each in draft.steps if isinstance(each, SkippingCommit))
+        contents, record_count = (
+            PackContents(sizes, draft.genesis, commits, skips),
+            sum(len(each.versions) for each in draft.steps),
+        )
         body = await trio.to_thread.run_sync(contents.body_with, list(draft.blocks.values()))
         pack = Pack(await self._inventory.reserve(), len(body))
         extents = (PackExtent(pack.id, *each) for each in pairwise(accumulate(sizes, initial=0)))
-        entry = ArchivedPack(pack, len(sizes), sum(sizes), sum(sizes), tuple(draft.spans), max(int(time.time()), 0))
+        entry = ArchivedPack(
+            pack, len(sizes), sum(sizes), sum(sizes), tuple(draft.spans), max(int(time.time()), 0), record_count
+        )
         objects = await self._group.prepare(pack, body, self._ledger.tip.volume, self._identity)
         await self._outbox.send((entry, list(zip(draft.blocks, extents, strict=True)), objects))
 

@@ -19,11 +19,13 @@ from oceanfs.errors import OceanError
 from oceanfs.history.orphan import Work
 from oceanfs.history.policy import MAX_THINNINGS
 from oceanfs.history.roster import Aguid
+from oceanfs.history.version import Tip
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.addresses import MAX_ADDRESSES, AddressBook
 from oceanfs.runtime.gauge import ProgressGauge, Stage
 from oceanfs.runtime.remaining_work import yield_at_times
+from oceanfs.voting.catch_up import HistoryStep, SkippingCommit, start_of
 from oceanfs.voting.version_run import Commit, check_genesis
 
 MAX_ARCHIVERS = MAX_HEADS = 8
@@ -124,6 +126,8 @@ class Restorer:
         self._gauge, self._accepts_damage = gauge, accepts_damage
         self._ledger: Ledger | None = None
         self._waiting: dict[int, Commit] = {}
+        """The commits that do not follow the tip yet, by the number of their base."""
+        self._skips: list[SkippingCommit] = []
         self._last = found.head.version
         """No commit after this version is taken."""
         self._taken: set[ObjectId] = set()
@@ -148,7 +152,7 @@ class Restorer:
         ledger = self._ledger
         if ledger is None or not self._ends_well(ledger):
             raise IncompleteArchive(f"the commits do not lead to version {head.version}")
-        self._last, self._waiting = ledger.tip.number, {}  # the other packs may have an abandoned generation's
+        self._last, self._waiting, self._skips = ledger.tip.number, {}, []  # other packs may have abandoned commits
         if ledger.roster.record_of(head.owner.archiver) is None:
             raise IncompleteArchive(f"the record of version {head.version} was not made by a member")
         self._check(ledger)
@@ -211,7 +215,7 @@ class Restorer:
             async for pack, body in receive:
                 await self._take(body)
                 reading.done += pack.size_bytes
-                if self._ledger and all(number <= self._ledger.tip.number for number in self._waiting):
+                if self._ledger and not self._skips and all(each < self._ledger.tip.number for each in self._waiting):
                     self._taken.add(pack.id)
 
     async def _patiently(self, pack: Pack) -> bytes:
@@ -236,9 +240,15 @@ class Restorer:
             check_genesis(contents.genesis, self._head.owner.volume)
             self._ledger = Ledger(store, contents.genesis)
         if (ledger := self._ledger) is None or ledger.tip.number < self._last:
-            self._waiting |= {commit.versions[0].body.number: commit for commit in contents.commits}
-        while ledger and ledger.tip.number < self._last and (commit := self._waiting.pop(ledger.tip.number + 1, None)):
-            if ledger.is_news(commit):
-                ledger.install(commit)
+            self._waiting |= {commit.versions[0].body.number - 1: commit for commit in contents.commits}
+            self._skips += contents.skips
+        while ledger and ledger.tip.number < self._last and (step := self._next_step(ledger.tip)):
+            ledger.take(step, is_vouched=True)
+        self._skips = [each for each in self._skips if not ledger or each.last.number > ledger.tip.number]
         if store.checkpoint_is_due:
             await store.checkpoint()
+
+    def _next_step(self, tip: Tip) -> HistoryStep | None:
+        """A stretch may have been archived both before and after it was pruned. Either way through it will do."""
+        skips = (each for each in self._skips if start_of(each) <= tip.number <= each.base.body.number)
+        return self._waiting.pop(tip.number, None) or next(skips, None)

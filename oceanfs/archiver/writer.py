@@ -99,6 +99,10 @@ class ArchiveWriter:
 
     async def advance(self) -> None:
         """Archives the tip. This device must hold all the versions that it keeps."""
+        with self._ledger.holding(self._ledger.tip.number):
+            await self._advance()
+
+    async def _advance(self) -> None:
         inventory, repairer, tip, rewinds = self._inventory, self._repairer, self._ledger.tip, self._ledger.rewinds
         self._unreadable = set(repairer.unreadable)
         if rewinds != self._rewinds:
@@ -177,7 +181,9 @@ class ArchiveWriter:
 
     async def _compact(self, tip: Tip, notes: bytes, *, erases: bool) -> None:
         inventory, unreadable = self._inventory, self._unreadable | self._repairer.frozen
-        if not (chosen := worth_rewriting(inventory.packs.values(), unreadable, erases=erases)):
+        if not (
+            chosen := worth_rewriting(inventory.packs.values(), unreadable, self._ledger.chain.pruned, erases=erases)
+        ):
             return
         compacting = self._repairer.gauge.begin("Compacting", "bytes", sum(entry.pack.size_bytes for entry in chosen))
         async with (packer := self._packer()).packing(reads_back=self._store.catalog.has_offloaded):

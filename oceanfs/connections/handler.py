@@ -39,7 +39,7 @@ from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.port import Port
 from oceanfs.peers.protocol import PeerProtocol
 from oceanfs.transfer.backfill import HistoryBackfill
-from oceanfs.voting.version_run import Commit
+from oceanfs.voting.catch_up import HistoryStep, SkippingCommit
 
 log = logging.getLogger(__name__)
 
@@ -127,6 +127,7 @@ class ConnectionHandler:
                 ledger.tip.version.id,
                 ledger.tip.generation,
                 fingerprints_of(self._known_facts()),
+                remote in self._forks.doubted,
             )
             await channel.send(hello if known else Unrecognised(ledger.tip.number))
             first = await channel.receive_greeting()
@@ -216,9 +217,11 @@ class ConnectionHandler:
                 while self._ledger.tip is tip:
                     frame = await channel.receive_frame()
                     async with self.strangers.turn():
-                        if not isinstance(commit := decode_message(frame), Commit):
+                        if not isinstance(step := decode_message(frame), HistoryStep):
                             return
-                        if commit.certificate.takeover and self._forks.parts_from(commit):
-                            self._forks.consider([commit])
+                        if isinstance(step, SkippingCommit):
+                            self._elections.accept_skipping(step, channel.remote)
+                        elif step.certificate.takeover and self._forks.parts_from(step):
+                            self._forks.consider([step], channel.remote)
                         else:
-                            self._elections.accept(commit)
+                            self._elections.accept(step)

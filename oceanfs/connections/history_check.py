@@ -8,7 +8,7 @@ from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.chain import MissingVersion
 from oceanfs.net.channel import HANDSHAKE_TIMEOUT_S, Channel
 from oceanfs.net.messages import BranchPart, DivergentHistory, Hello
-from oceanfs.voting.version_run import Commit
+from oceanfs.voting.catch_up import SkippingCommit
 
 COMPARE_TIMEOUT_S = 600
 
@@ -16,7 +16,9 @@ COMPARE_TIMEOUT_S = 600
 async def agree_on_history(forks: ForkHandler, channel: Channel, own: Hello, theirs: Hello) -> bool:
     """Returns whether the histories agree. Only the one that is ahead can tell; it sends no landmarks if they do."""
     with trio.fail_after(HANDSHAKE_TIMEOUT_S):
-        if own.tip == theirs.tip:
+        if own.doubts_history or theirs.doubts_history:
+            differ, marks = True, None
+        elif own.tip == theirs.tip:
             differ, marks = own.vguid != theirs.vguid, None
         elif own.tip > theirs.tip:
             differ, marks = forks.may_differ_from(theirs), None
@@ -34,7 +36,8 @@ async def agree_on_history(forks: ForkHandler, channel: Channel, own: Hello, the
         async with trio.open_nursery() as nursery:
             nursery.start_soon(_send_branch, forks, channel, marks, lacking)
             commits = await _receive_branch(channel)
-    forks.consider(commits)
+    forks.doubted.discard(channel.remote)
+    forks.consider(commits, channel.remote)
     if lacking:
         raise lacking[0]
     return False
@@ -58,8 +61,8 @@ async def _send_branch(
     await channel.send(BranchPart(None))
 
 
-async def _receive_branch(channel: Channel) -> list[Commit]:
-    commits: list[Commit] = []
+async def _receive_branch(channel: Channel) -> list[SkippingCommit]:
+    commits: list[SkippingCommit] = []
     versions = size_bytes = 0
     while isinstance(message := await channel.receive(), BranchPart):
         if message.commit is None:

@@ -7,13 +7,14 @@ import trio
 
 from oceanfs.history.invitation import Admission
 from oceanfs.keys.signed import Digest, Signed
-from oceanfs.ledger.ledger import MIN_SKIPPED_VERSIONS, Ledger
+from oceanfs.ledger.commit_log import MIN_SKIPPED_VERSIONS
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Genesis, Join, KnownAddresses, Refusal
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peers
 from oceanfs.transfer.backfill import HistoryBackfill
-from oceanfs.voting.catch_up import PinnedVersion, SkippingCommit
+from oceanfs.voting.catch_up import PinnedVersion
 from oceanfs.voting.membership import NotAdmissible, check_admission
 
 QUORUM_WAIT_S = 5
@@ -128,6 +129,6 @@ async def send_commits(
 ) -> int:
     """Sends the commits up to the one with version `last`, or else to the tip, and returns the last version sent."""
     while after < (ledger.tip.number if last is None else last):
-        await channel.send(sent := ledger.next_for(after, may_skip=may_skip))
-        after = (sent.commit if isinstance(sent, SkippingCommit) else sent).versions[-1].body.number
+        await channel.send(sent := ledger.commits.next_for(after, may_skip=may_skip))
+        after = sent.last.number
     return after

@@ -14,7 +14,7 @@ from oceanfs.errors import NotAllowed
 from oceanfs.history.transfer import Transfer
 from oceanfs.history.units import WeightUnits
 from oceanfs.history.update import Update
-from oceanfs.history.version import Tip, Vguid
+from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.accusations import Accusations
@@ -22,7 +22,7 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.signal import Signal
 from oceanfs.voting.byzantine import open_election
-from oceanfs.voting.catch_up import SkippingCommit
+from oceanfs.voting.catch_up import HistoryStep, SkippingCommit, commit_of
 from oceanfs.voting.holdings import MAX_UNRECORDED
 from oceanfs.voting.statement import Statement
 from oceanfs.voting.version_run import Candidate, Commit, InvalidRun
@@ -130,25 +130,30 @@ class Elections:
             self._install(commit)
         return is_news
 
-    def accept_skipping(self, skipping: SkippingCommit) -> bool:
+    def accept_skipping(self, skipping: SkippingCommit, sender: DeviceId) -> bool:
+        if skipping.base.body.number > self._ledger.tip.number:
+            self.skip(skipping)
+        is_news = self.accept(skipping.commit)
+        if is_news and self._ledger.roster.may_write(sender):
+            self._ledger.close_gap_before(skipping)
+        return is_news
+
+    def skip(self, skipping: SkippingCommit) -> None:
+        """Goes to the base of a commit that lies ahead. Only a reader that does not vote skips what is not pruned."""
         ledger, own = self._ledger, self._ledger.roster.record_of(self._identity.id)
-        if skipping.base.body.number <= ledger.tip.number:
-            return self.accept(skipping.commit)
-        if own is None or own.role.may_write or own.units:
+        if skipping.pruned_from is None and (own is None or own.role.may_write or own.units):
             raise InvalidRun("Versions were left out that this device needs.")
-        skipping.check(ledger.tip)
-        ledger.skip_to(Tip(skipping.base, ledger.roster))
-        self._install(skipping.commit)
-        return True
+        ledger.skip(skipping, [*self._saved_statements.clear(), *self._saved_candidates.clear()])
+        self._begin([])
 
     def start_over(
-        self, base: int, commits: Sequence[Commit], updates: list[Signed[Update]], along: list[RowChange]
+        self, base: int, steps: Sequence[HistoryStep], updates: list[Signed[Update]], along: list[RowChange]
     ) -> None:
         """Abandons the versions after `base` for those of a later generation."""
         self._ledger.start_over(
-            base, commits, updates, [*along, *self._saved_statements.clear(), *self._saved_candidates.clear()]
+            base, steps, updates, [*along, *self._saved_statements.clear(), *self._saved_candidates.clear()]
         )
-        self._eligibility.note_installed(commits[-1])
+        self._eligibility.note_installed(commit_of(steps[-1]))
         self._begin([])
         for peer in self._peers.all():  # each conversation's idea of what the other has is void
             peer.scope.cancel()

@@ -2,19 +2,25 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import reduce
 
 from oceanfs.blocks.store import RowChange
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.republishing import orphans_beyond
+from oceanfs.history.chain import MissingVersion
 from oceanfs.history.orphan import OrphanedWork
+from oceanfs.history.pruned import is_plain_between
 from oceanfs.history.roster import Roster
 from oceanfs.history.update import Update
-from oceanfs.history.version import Tip, Vguid
+from oceanfs.history.version import Tip, VersionRecord, Vguid
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
 from oceanfs.net.messages import DivergentHistory, Forked, Hello, Landmark
+from oceanfs.voting.catch_up import HistoryStep, SkippingCommit, commit_of
+from oceanfs.voting.divergence import Line, cannot_be_one_history, first_divergence, passes_through
 from oceanfs.voting.version_run import Commit, InvalidRun, check_commit
 
 log = logging.getLogger(__name__)
@@ -37,84 +43,152 @@ class ForkHandler:
         """Whether there is a later generation that this device cannot follow, as when it is no member there."""
         self.unknown_to: set[DeviceId] = set()
         """The members that did not know this device, at a version by which it had joined."""
+        self.doubted: set[DeviceId] = set()
+        """The members whose history is to be compared with this one when they next connect."""
 
     def disagrees_with(self, number: int, vguid: Vguid) -> bool:
         return (known := self._ledger.chain.find(number)) is not None and known.id != vguid
 
     def may_differ_from(self, hello: Hello) -> bool:
-        """Whether a device that is behind may have another history. A version in a gap here cannot be compared."""
+        """Whether a device that is behind may have another history. A version that is not here cannot be compared."""
         if self._ledger.chain.find(hello.tip) is None:
             return hello.generation != self._ledger.tip.generation
         return self.disagrees_with(hello.tip, hello.vguid)
 
     def note_unrecognised(self, by: DeviceId, their_tip: int) -> None:
-        if their_tip >= 0 and self._own_id in self._ledger.chain.tip_at(min(their_tip, self._ledger.tip.number)).roster:
+        if their_tip >= 0 and self._own_id in self._ledger.chain.roster_at(min(their_tip, self._ledger.tip.number)):
             self.unknown_to.add(by)
 
-    def parts_from(self, commit: Commit) -> bool:
-        """Whether a commit contradicts this history. The commit must begin no later than just after the tip."""
-        first = commit.versions[0]
-        if first.body.previous is None:
-            return False
-        number = first.body.number
-        return self.disagrees_with(number - 1, first.body.previous) or any(
-            self.disagrees_with(version.body.number, version.id) for version in commit.versions
-        )
+    def parts_from(self, step: HistoryStep) -> bool:
+        """Whether a step contradicts this history. It must begin no later than the tip."""
+        chain, first = self._ledger.chain, step.versions[0].body
+        if isinstance(step, SkippingCommit) and step.base.body.number > chain.tip.number:
+            return not step.continues(chain.tip)
+        if first.previous is not None and self.disagrees_with(first.number - 1, first.previous):
+            return True
+        return not all(map(self._may_have, step.versions))
+
+    def _may_have(self, version: Signed[VersionRecord]) -> bool:
+        chain, said = self._ledger.chain, version.body
+        if (stretch := chain.pruned.holding(said.number)) is not None and said.number < stretch.high:
+            return is_plain_between(said, chain.version(stretch.high).body)
+        return not self.disagrees_with(said.number, version.id)
 
     def landmarks(self) -> DivergentHistory:
         """Names versions that are ever further apart, from the tip back to version 0."""
-        tip = self._ledger.tip.number
-        numbers = sorted({max(tip + 1 - (1 << power), 0) for power in range(tip.bit_length() + 1)})
-        versions = filter(None, map(self._ledger.chain.find, numbers))
+        chain, tip = self._ledger.chain, self._ledger.tip.number
+        numbers = {max(tip + 1 - (1 << power), 0) for power in range(tip.bit_length() + 1)}
+        # The version before a stretch is one that the policy keeps, so the other device will have it too.
+        numbers = {each if (at := chain.pruned.covering(each)) is None else at.low - 1 for each in numbers} | {tip}
+        versions = filter(None, map(chain.find, sorted(numbers)))
         return DivergentHistory(tuple(Landmark(each.body.number, each.id) for each in versions))
 
-    def branch_for(self, theirs: DivergentHistory) -> Iterator[Commit]:
+    def branch_for(self, theirs: DivergentHistory) -> Iterator[SkippingCommit]:
         """Yields the commits from the last common landmark to beyond the fork, and on to this generation's start."""
-        ledger, marks = self._ledger, theirs.marks
+        ledger, marks, tip = self._ledger, theirs.marks, self._ledger.tip
         shared = (m.number for m in marks if (own := ledger.chain.find(m.number)) and own.id == m.vguid)
         common = max(shared, default=0)
-        stop = min((mark.number for mark in marks if mark.number > common), default=common + 1)
-        number, generation, tip = ledger.run_start(common + 1) - 1, -1, ledger.tip
-        while ledger.tip.generation == tip.generation and number < tip.number:
-            if number >= stop and generation >= tip.generation:
+        differing = (m.number for m in marks if m.number > common and ledger.chain.find(m.number))
+        stop = min(differing, default=max((mark.number for mark in marks), default=0) + 1)
+        for commit in self._line_from(common):
+            yield commit
+            is_enough = commit.last.number >= stop and commit.last.generation >= tip.generation
+            if is_enough or ledger.tip.generation != tip.generation:
                 return
-            yield (commit := ledger.commit_after(number))
-            number, generation = commit.versions[-1].body.number, commit.versions[-1].body.generation
 
-    def consider(self, commits: Sequence[Commit]) -> None:
-        """Takes consecutive commits of a history that may part from this device's."""
+    def _line_from(self, number: int) -> Iterator[SkippingCommit]:
+        """Yields the commits that are not pruned, from the last that ends no later than a version's does."""
+        chain, commits = self._ledger.chain, self._ledger.commits
+        number = number if (stretch := chain.pruned.holding(number)) is None else stretch.low
+        if number and chain.has_commit(number):
+            number = commits.run_start(number) - 1
+        while number < chain.tip.number:
+            step = commits.step_after(number)
+            yield step if isinstance(step, SkippingCommit) else SkippingCommit(chain.version(number), step)
+            number = step.last.number
+
+    def consider(self, steps: Sequence[HistoryStep], sender: DeviceId) -> None:
+        """Takes consecutive steps of a history that may part from this device's."""
         ledger = self._ledger
-        known = [place for place, each in enumerate(commits, 1) if ledger.chain.numbers_named(each.id.hex())]
-        commits = commits[max(known, default=0) :]
-        if not commits:
-            return
-        base = commits[0].versions[0].body.number - 1
-        if not 0 <= base <= ledger.tip.number:
+        if not (theirs := self._checked(steps)) or passes_through(theirs, ledger.tip.version):
+            for step in theirs:
+                if step.last.number > ledger.tip.number:
+                    self._elections.accept_skipping(step, sender)
+        elif theirs[-1].last.generation > ledger.tip.generation:
+            base = self._last_shared(theirs)
+            self._follow(base, [step for step in theirs if step.last.number > base])
+        elif theirs[-1].last.generation == ledger.tip.generation:
+            ours: list[SkippingCommit] = []
+            for commit in self._line_from(theirs[0].base.body.number):
+                ours.append(commit)
+                if commit.last.number > theirs[-1].last.number:
+                    break
+            if (found := first_divergence(ours, theirs)) is not None:
+                earlier, one, other = found
+                proof = Forked(one.commit, other.commit, (one.base, other.base), None if earlier is one else earlier)
+                self._stop(proof)
+
+    def has_end_of(self, step: HistoryStep) -> bool:
+        """Whether the version at either end of a step's commit is here."""
+        ids = commit_of(step).id, commit_of(step).base
+        return any(id is not None and self._ledger.chain.numbers_named(id.hex()) for id in ids)
+
+    def _checked(self, steps: Sequence[HistoryStep]) -> list[SkippingCommit]:
+        """Checks the steps, and returns each with its base. Those before the last with an end here are left out."""
+        line: list[SkippingCommit] = []
+        known = (place for place, each in enumerate(steps) if self.has_end_of(each))
+        if not (steps := steps[max(known, default=0) :]):
+            return []
+        tip = self._start_of(steps[0])
+        start = tip.roster
+        for step in steps:
+            line.append(step if isinstance(step, SkippingCommit) else SkippingCommit(tip.version, step))
+            if line[-1].base != tip.version and not line[-1].continues(tip):
+                raise InvalidRun("Another history was offered that leaves out too much.")
+            line[-1].check(tip)
+            self._check_key(line[-1].commit, start)
+            tip = tip.after(step.versions[-1])
+        return line
+
+    def _start_of(self, step: HistoryStep) -> Tip:
+        chain, number = self._ledger.chain, step.versions[0].body.number - 1
+        if isinstance(step, SkippingCommit) and self.has_end_of(step):
+            return Tip(step.base, chain.roster_named(step.base.body.roster_id) or chain.roster_at(number))
+        if not (0 <= number <= chain.tip.number and chain.record_number(number) == number):
             raise InvalidRun("Another history was offered that does not begin in this one.")
-        tip = start = ledger.chain.tip_at(base)
-        for commit in commits:
-            check_commit(commit, tip)
-            self._check_key(commit, start.roster)
-            tip = tip.after(commit.versions[-1])
-        if base == ledger.tip.number:
-            for commit in commits:
-                self._elections.accept(commit)
-        elif tip.generation > ledger.tip.generation:
-            self._follow(base, commits, tip)
-        elif tip.generation == ledger.tip.generation:
-            self._stop(Forked(ledger.commit_after(base), commits[0]))
+        return chain.tip_at(number)
+
+    def _last_shared(self, theirs: Line) -> int:
+        """Returns the last version here, at the end of a commit or a stretch, whose work the other history has too."""
+        first = theirs[0]
+        known = (each for each in (first.versions[-1], first.base) if self._ledger.chain.find(each.body.number) == each)
+        if (shared := next((each.body.number for each in known), None)) is None:
+            raise InvalidRun("Another history was offered that does not begin in this one.")
+        with suppress(MissingVersion):
+            for commit in self._line_from(shared):
+                for version in (commit.base, commit.versions[-1]):
+                    if version.body.number > shared and not passes_through(theirs, version):
+                        return shared
+                    shared = max(shared, version.body.number)
+        return shared
 
     def hear(self, fork: Forked) -> None:
         """Takes the proof of a fork from a device that has met both sides. One in an earlier generation is settled."""
-        ledger, base = self._ledger, fork.one.versions[0].body.number - 1
-        generations = {commit.versions[-1].body.generation for commit in (fork.one, fork.other)}
-        if not self._ledger.is_halted and generations == {ledger.tip.generation} and 0 <= base <= ledger.tip.number:
-            start = ledger.chain.tip_at(base)
-            if fork.one.id != fork.other.id and fork.one.base == start.version.id:
-                for commit in (fork.one, fork.other):
-                    check_commit(commit, start)
-                    self._check_key(commit, start.roster)
-                self._stop(fork)
+        ledger, commits = self._ledger, (fork.one, fork.other)
+        if ledger.is_halted or {commit.last.generation for commit in commits} != {ledger.tip.generation}:
+            return
+        bases = fork.bases or [ledger.chain.find(commit.versions[0].body.number - 1) for commit in commits]
+        proof = [SkippingCommit(base, commit) for base, commit in zip(bases, commits, strict=False) if base]
+        proof += filter(None, [fork.earlier])
+        for each in proof:
+            roster = ledger.chain.roster_named(each.base.body.roster_id)
+            is_current = each.last.generation == ledger.tip.generation and each.last.volume == ledger.tip.volume
+            if roster is None or not is_current or each.commit.base != each.base.id:
+                return
+            check_commit(each.commit, Tip(each.base, roster))
+            self._check_key(each.commit, roster)
+        if cannot_be_one_history(proof):
+            self._stop(fork)
 
     def _check_key(self, commit: Commit, then: Roster) -> None:
         """A voided recovery key, or a former admin's key, must not work by going back to when it was good."""
@@ -127,7 +201,8 @@ class ForkHandler:
             log.warning("there are two versions %d, so commits are halted", fork.one.versions[0].body.number)
             self._ledger.note_fork(fork)
 
-    def _follow(self, base: int, commits: Sequence[Commit], tip: Tip) -> None:
+    def _follow(self, base: int, steps: Line) -> None:
+        tip = reduce(Tip.after, (step.versions[-1] for step in steps), self._ledger.chain.tip_at(base))
         has_gap = any(gap.high > base for gap in self._ledger.chain.gaps)  # which could hide its own work
         if self._own_id not in tip.roster or (has_gap and tip.roster.may_write(self._own_id)):
             self.is_left_behind = True
@@ -135,7 +210,7 @@ class ForkHandler:
         log.warning("following generation %d, which parts from this one after version %d", tip.generation, base)
         ledger, republish = self._ledger, self._republish
         updates, orphans, rows = republish(base, tip) if republish else ([], orphans_beyond(ledger, base), [])
-        changes = (each.body.change for each in map(ledger.chain.find, range(base + 1, ledger.tip.number + 1)) if each)
+        changes = (ledger.chain.version(each).body.change for each in ledger.chain.numbers_from(base + 1))
         undone = [motion for change in changes if change is not None for motion in change.motions]
-        self._elections.start_over(base, commits, updates, [*rows, *ledger.orphans.rows_to_add(orphans)])
+        self._elections.start_over(base, steps, updates, [*rows, *ledger.orphans.rows_to_add(orphans)])
         self._motions.move_again(undone)

@@ -151,12 +151,8 @@ class JoinAttempt:
         while isinstance(answer := await _in_time(channel.receive), PinnedVersion | SkippingCommit | Commit):
             if isinstance(answer, PinnedVersion):
                 _skip(ledger, answer.tip(self._token.pinned))
-            elif isinstance(answer, SkippingCommit):
-                answer.check(ledger.tip)
-                _skip(ledger, Tip(answer.base, ledger.roster))
-                ledger.install(answer.commit)
-            elif ledger.is_news(answer):
-                ledger.install(answer)
+            else:
+                ledger.take(answer, is_vouched=ledger.roster.may_write(channel.remote))
             if self._store.checkpoint_is_due:
                 await self._store.checkpoint()
         if not isinstance(answer, KnownAddresses):

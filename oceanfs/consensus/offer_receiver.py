@@ -35,7 +35,8 @@ class OfferReceiver:
             made, ledger = offer.update.body, self._ledger
             is_old = not made.guard and made.counter <= ledger.tip.version.body.vector[made.writer]
             may_be_in_gap = is_old and ledger.chain.gaps
-            return not (may_be_in_gap or self._was_writer(made.writer) or ledger.pending.is_known(offer.update.id))
+            is_known = ledger.pending.is_known(offer.update.id) or ledger.chain.pruned.includes(made)
+            return not (may_be_in_gap or is_known or self._was_writer(made.writer))
         is_new = offer.base == self._ledger.tip.version.id and offer.id not in self._elections.candidates
         can_judge = not self._replicator.is_lazy and not self._ledger.chain.gaps
         return is_new and can_judge and self._elections.has_room_for(offer)
@@ -48,7 +49,7 @@ class OfferReceiver:
     def check(self, offer: Offer) -> None:
         tip = self._ledger.tip
         if isinstance(offer, Candidate):
-            check_candidate(offer, tip, self._ledger.chain.is_applied)
+            check_candidate(offer, tip, self._ledger.chain.is_applied, self._ledger.chain.pruned)
         elif not is_from_writer(offer.update, tip.volume, tip.roster):
             raise Malformed("An update is not signed by a writer.")
 

@@ -3,7 +3,6 @@
 A peer can judge these only against the newest version, so they are sent only while it has that version.
 """
 
-from contextlib import suppress
 from functools import partial
 
 from oceanfs.blocks.store import Store
@@ -12,7 +11,6 @@ from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.eligibility import VotingEligibility
 from oceanfs.consensus.fork_handler import ForkHandler
 from oceanfs.consensus.offer_queue import OfferQueue
-from oceanfs.history.chain import MissingVersion
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.departure_notices import DepartureNotices
 from oceanfs.ledger.ledger import Ledger
@@ -30,7 +28,6 @@ from oceanfs.net.messages import (
 )
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, KnownIds, KnownInElection, PeerProtocol
-from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.transfer.replicator import Replicator
 from oceanfs.voting.statement_log import Equivocation
 
@@ -118,8 +115,8 @@ class MembershipProtocol(PeerProtocol):
 class ForkProtocol(PeerProtocol):
     """Passes on the proof that the volume has forked, so that every member halts."""
 
-    def __init__(self, peer: Peer, ledger: Ledger, forks: ForkHandler, fetcher: Fetcher, queue: OfferQueue) -> None:
-        self._peer, self._ledger, self._forks, self._fetcher, self._queue = peer, ledger, forks, fetcher, queue
+    def __init__(self, peer: Peer, ledger: Ledger, forks: ForkHandler) -> None:
+        self._peer, self._ledger, self._forks = peer, ledger, forks
         self.news_signals = ledger.changed
         self._is_known = False
 
@@ -134,14 +131,7 @@ class ForkProtocol(PeerProtocol):
 
     def _take(self, fork: Forked) -> None:
         self._is_known = True
-        try:
-            self._forks.hear(fork)
-        except MissingVersion:
-            self._queue.add_task(partial(self._take_after_fetching, fork))
-
-    async def _take_after_fetching(self, fork: Forked) -> None:
-        with suppress(Unavailable):
-            await self._fetcher.retrying(self._forks.hear, fork)
+        self._forks.hear(fork)
 
 
 class ConfirmProtocol(PeerProtocol):

@@ -53,11 +53,13 @@ def repeats_of(identity: Identity, secret: VolumeSecret, tip: Tip, works: Iterab
 
 def orphans_beyond(ledger: Ledger, base: int) -> list[OrphanedWork]:
     roster = None if ledger.roster.key_epoch == ledger.chain.tip_at(base).roster.key_epoch else ledger.roster
-    versions = map(ledger.chain.find, range(max(base, ledger.tip.version.body.kept_from), ledger.tip.number + 1))
+    versions = map(ledger.chain.version, ledger.chain.numbers_from(max(base, ledger.tip.version.body.kept_from)))
     committed = [
         OrphanedWork(None, (before, after), roster)
         for before, after in pairwise(versions)
-        if before and after and before.body.root.name != after.body.root.name and len(after.body.applied) == 1
+        if after.body.previous == before.id
+        and before.body.root.name != after.body.root.name
+        and len(after.body.applied) == 1
     ]
     return committed + [OrphanedWork(each.update, (), roster) for each in _tentative(ledger)]
 
@@ -71,7 +73,7 @@ def _committed_beyond(store: Store, ledger: Ledger, base: int) -> Iterator[Work]
     last = ledger.chain.version(base).body
     if not store.is_whole(last.root.name) and (earlier := ledger.retained.at_or_before(base)) is not None:
         last = ledger.chain.version(earlier).body  # the other side may have dropped the base too
-    for number in range(max(base + 1, ledger.tip.version.body.kept_from), ledger.tip.number + 1):
+    for number in list(ledger.chain.numbers_from(max(base + 1, ledger.tip.version.body.kept_from))):
         said = ledger.chain.version(number).body
         if store.is_whole(said.root.name):
             if said.root.name != last.root.name:

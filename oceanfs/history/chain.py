@@ -1,15 +1,18 @@
-"""The committed versions that a device has, from version 0 to its tip. There may be gaps."""
+"""The committed versions that a device has, from version 0 to its tip. There may be gaps, and pruned stretches."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from oceanfs.blocks.names import NAME_BYTES, Bguid, MissingBlock
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.encoding.shapes import MAX_INTEGER
+from oceanfs.errors import Expired
+from oceanfs.history.pruned import PrunedStretch, PrunedStretches
 from oceanfs.history.roster import Roster
+from oceanfs.history.update import Update
 from oceanfs.history.version import Tip, VersionRecord
 from oceanfs.keys.signed import Digest, Signed
 
@@ -28,6 +31,13 @@ class MissingVersion(MissingBlock):
         super().__init__(Bguid(bytes(NAME_BYTES)))
         self.args = (f"Version {number} is not on this device yet; connect to a device that has it.",)
         self.number = number
+
+
+class PrunedVersion(Expired):
+    """A version was dropped, and its record is gone too."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(f"Version {number} was dropped; see `oceanfs-ctl log` for those that are kept.")
 
 
 @dataclass(frozen=True, slots=True, order=True)
@@ -54,6 +64,7 @@ class Chain:
         self._gaps = Table(store, "gap", HistoryGap)
         self.gaps = self._gaps.values()
         """The gaps are in order, oldest first."""
+        self.pruned = PrunedStretches(store)
         if genesis is not None:
             store.write([*self._rows([genesis]), self._tip_row(genesis)])
         self.tip = self.tip_at(self._tip[b""])
@@ -65,7 +76,35 @@ class Chain:
     def version(self, number: int) -> Signed[VersionRecord]:
         if (gap := self.gap_holding(number)) is not None and number < gap.high:
             raise MissingVersion(number)
+        if (stretch := self.pruned.holding(number)) is not None and number < stretch.high:
+            raise PrunedVersion(number)
         return self._versions[number_key(number)]
+
+    def record_number(self, number: int) -> int:
+        """Returns the number itself, or inside a pruned stretch that of the record at the stretch's start."""
+        stretch = self.pruned.holding(number)
+        return number if stretch is None or number == stretch.high else stretch.low
+
+    def has_commit(self, number: int) -> bool:
+        return self.gap_holding(number) is None and self.pruned.holding(number) is None
+
+    def numbers_from(self, start: int) -> Iterator[int]:
+        """Yields the versions whose records are here."""
+        return map(int.from_bytes, self._versions.keys_from(number_key(start)))
+
+    def expected_numbers(self, last: int) -> Iterator[int]:
+        """Yields the versions up to `last` whose records should be here."""
+        number = 0
+        while number <= last:
+            yield number
+            absent = self.gap_holding(number + 1) or self.pruned.holding(number + 1)
+            number = number + 1 if absent is None else absent.high
+
+    def anchor_of(self, number: int) -> int:
+        """Returns the version before this one's steady run. One in no run, or in a pruned one, is its own anchor."""
+        stretch = self.pruned.holding(number)
+        known = number if stretch is None else stretch.high
+        return min(known - self.version(known).body.steady_run, number)
 
     def gap_holding(self, number: int) -> HistoryGap | None:
         """Returns the gap that lacks this version's commit, if any does."""
@@ -77,8 +116,15 @@ class Chain:
         gap = self.gap_holding(number)
         if gap is not None and self.version(gap.low).body.roster_id == self.version(gap.high).body.roster_id:
             number = gap.high
-        version = self.version(number).body
+        version = self.version(number := self.record_number(number)).body
         return self.tip.roster if version.roster_id == self.tip.version.body.roster_id else self.tip_at(number).roster
+
+    def roster_named(self, id: Digest) -> Roster | None:
+        return self._rosters.get(id)
+
+    def last_milestone(self) -> Signed[VersionRecord]:
+        """Returns the newest version that is never pruned, and whose roster is the tip's or leads to it."""
+        return self.version(max(map(int.from_bytes, self._milestones.keys_from())))
 
     def next_milestone(self, after: int) -> int:
         """Returns the next version that no device may skip, or else the tip."""
@@ -100,7 +146,9 @@ class Chain:
         """Returns a version's time, or if that is in the future, the first credible clock from that version on.
 
         A version's time is always after its predecessor's, so one clock far ahead would otherwise drag all after it.
+        A pruned version has the time at which its stretch began.
         """
+        number = self.record_number(number)
         time_ns, horizon_ns = self.version(number).body.time_ns, now_ns + CLOCK_SLACK_NS
         if time_ns <= horizon_ns or self.tip.version.body.clock_ns > horizon_ns:
             return time_ns
@@ -118,10 +166,18 @@ class Chain:
             return self.time_of(gap.low, now_ns)
 
         count = bisect_right(range(self.tip.number + 1), time_ns, key=time_of)
-        return self.version(count - 1) if count else None
+        return self.version(self.record_number(count - 1)) if count else None
 
     def is_applied(self, update: Digest) -> bool:
         return update in self._applied
+
+    def includes(self, update: Signed[Update]) -> bool:
+        """Unlike `is_applied`, this knows of the updates in pruned stretches too."""
+        return self.is_applied(update.id) or self.pruned.includes(update.body)
+
+    def rows_for_applied(self, updates: Iterable[Digest], by: int) -> list[RowChange]:
+        """Returns rows which note that updates had committed by a version, for whoever still waits on them."""
+        return [self._applied.put(update, by) for update in updates]
 
     def was_repeated(self, update: Digest) -> bool:
         return update in self._repeated
@@ -140,15 +196,39 @@ class Chain:
     def updates_named(self, hex_prefix: str) -> list[Digest]:
         return [Digest(key) for table in (self._applied, self._repeated) for key in table.keys_named(hex_prefix)]
 
-    def rewrite(self, base: int, run: Sequence[Signed[VersionRecord]], along: Iterable[RowChange]) -> None:
-        """Does what `extend` does, but puts the run in place of all versions after `base`."""
-        abandoned = [self._versions[key] for key in self._versions.keys_from(number_key(base + 1))]
-        kept = self._rosters.delete(b"").key
-        stale = [RowChange(row.key, None) for row in self._rows(abandoned) if not row.key.startswith(kept)]
+    def rewrite(
+        self,
+        base: int,
+        run: Sequence[Signed[VersionRecord]],
+        along: Iterable[RowChange],
+        gaps: Iterable[HistoryGap] = (),
+    ) -> None:
+        """Does what `extend` does, but puts the run, which may have gaps, in place of all versions after `base`."""
+        stretches = [each for each in self.pruned.within(base, self.tip.number) if each.low >= base]
+        stale = [*self._rows_to_forget(base, self.tip.number + 1), *self.pruned.rows_to_replace(stretches, [])]
         stale += [self._gaps.delete(number_key(gap.low)) for gap in self.gaps if gap.low >= base]
-        self._store.write([*stale, *self._rows(run), self._tip_row(run[-1]), *along])
+        self._store.write([*stale, *self._rows(run), *map(self._gap_row, gaps), self._tip_row(run[-1]), *along])
         self.gaps = self._gaps.values()
+        self.pruned.replace(stretches, [])
         self.tip = self.tip_at(run[-1].body.number)
+
+    def prune(self, low: int, high: int, along: Iterable[RowChange]) -> None:
+        """Forgets the versions between two, which must be plain. A stretch that this touches becomes part of it."""
+        old = self.pruned.within(low, high)
+        low, high = min([low, *(each.low for each in old)]), max([high, *(each.high for each in old)])
+        new = [PrunedStretch.between(self.version(low).body, self.version(high).body)]
+        gaps = [gap for gap in self.gaps if low <= gap.low < high]
+        rows = [*self._rows_to_forget(low, high), *self.pruned.rows_to_replace(old, new)]
+        self._store.write([*rows, *(self._gaps.delete(number_key(gap.low)) for gap in gaps), *along])
+        self.pruned.replace(old, new)
+        for gap in gaps:
+            self.gaps.remove(gap)
+
+    def _rows_to_forget(self, after: int, before: int) -> list[RowChange]:
+        """Rosters stay, since other versions may have the same."""
+        numbers = takewhile(lambda number: number < before, self.numbers_from(after + 1))
+        rows, kept = self._rows([self._versions[number_key(each)] for each in numbers]), self._rosters.delete(b"").key
+        return [RowChange(row.key, None) for row in rows if not row.key.startswith(kept)]
 
     def extend(self, run: Sequence[Signed[VersionRecord]], along: Iterable[RowChange]) -> None:
         """Adds a run that the caller has checked, in one atomic write with the changes that go `along` with it."""
@@ -162,9 +242,9 @@ class Chain:
         self.gaps.append(gap)
 
     def lost_stretches(self) -> Iterator[tuple[int, int]]:
-        """Yields the numbers on either side of each run of versions that is absent, and yet lies in no gap."""
-        for low, high in pairwise(map(int.from_bytes, self._versions.keys_from())):
-            if high > low + 1 and self.gap_holding(high) is None:
+        """Yields the numbers on either side of each run of absent versions that is neither a gap nor pruned."""
+        for low, high in pairwise(self.numbers_from(0)):
+            if high > low + 1 and self.has_commit(high):
                 yield low, high
 
     def open_gap(self, gap: HistoryGap) -> None:
@@ -175,8 +255,9 @@ class Chain:
     def fill(
         self, gap: HistoryGap, start: Tip, versions: Sequence[Signed[VersionRecord]], along: Iterable[RowChange]
     ) -> None:
-        """Adds the checked versions that lead from `start` to the gap's high end."""
-        left = [HistoryGap(gap.low, start.number)] if start.number > gap.low else []
+        """Adds checked versions that follow `start` within a gap. On either side of them the gap remains."""
+        sides = HistoryGap(gap.low, start.number), HistoryGap(versions[-1].body.number, gap.high)
+        left = [side for side in sides if side.low < side.high]
         rows = [*self._anchor_rows(start), *self._rows(versions), self._gaps.delete(number_key(gap.low))]
         self._store.write([*rows, *map(self._gap_row, left), *along])
         place = self.gaps.index(gap)

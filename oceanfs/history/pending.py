@@ -6,6 +6,7 @@ from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.chain import Chain
+from oceanfs.history.pruned import PrunedStretch
 from oceanfs.history.update import Update, work_of
 from oceanfs.history.vector import Vector
 from oceanfs.history.version import VersionRecord
@@ -40,7 +41,7 @@ class PendingUpdates:
         self.reload()
 
     def reload(self) -> None:
-        self._updates = {each.id: each for each in self._table.values() if not self._chain.is_applied(each.id)}
+        self._updates = {each.id: each for each in self._table.values() if not self._chain.includes(each)}
         self._reorder()
         self.revision += 1
 
@@ -104,6 +105,11 @@ class PendingUpdates:
         rows = [self._table.delete(update) for update in (*applied, *voided) if update in self._updates]
         return rows + [self._voided.put(update, True) for update in voided]
 
+    def rows_settled_in(self, stretch: PrunedStretch) -> list[RowChange]:
+        """Call `reload` once these rows are written."""
+        applied = [each.id for each in self if stretch.includes(each.body)]
+        return [*map(self._table.delete, applied), *self._chain.rows_for_applied(applied, stretch.high)]
+
     def rows_to_replace(self, updates: Sequence[Signed[Update]]) -> list[RowChange]:
         """Call `reload` once these rows are written."""
         return [*self._table.clear(), *(self._table.put(update.id, update) for update in updates)]
@@ -144,7 +150,8 @@ class PendingUpdates:
     def _take(self, update: Signed[Update]) -> bool:
         made, chain = update.body, self._chain
         follows_gap = bool(chain.gaps) and made.counter - 1 <= chain.tip.version.body.vector[made.writer]
-        if not made.is_ready(self.vector, lambda id: follows_gap or id in self._ready_ids or chain.is_applied(id)):
+        is_assumed = follows_gap or (made.previous not in self._updates and chain.pruned.includes_previous(made))
+        if not made.is_ready(self.vector, lambda id: is_assumed or id in self._ready_ids or chain.is_applied(id)):
             return False
         self.ready.append(update)
         self._ready_ids.add(update.id)

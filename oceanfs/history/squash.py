@@ -16,10 +16,13 @@ def continues(later: Update, earlier: Update) -> bool:
     )
 
 
-def squashed(identity: Identity, updates: Sequence[Signed[Update]], count: int) -> dict[Digest, Signed[Update]]:
+def squashed(
+    identity: Identity, updates: Sequence[Signed[Update]], count: int, incarnation: int
+) -> dict[Digest, Signed[Update]]:
     """Joins each of the first `count` updates to the next, if that continues it. Returns what replaces each update.
 
-    The counters after a join go down, so this is only for updates that no other device has seen.
+    The counters after a join go down, so this is only for updates that no other device has seen, and
+    `incarnation` must be a new one.
     """
     runs = [[updates[0]]]
     for place, update in enumerate(updates[1:]):
@@ -33,7 +36,8 @@ def squashed(identity: Identity, updates: Sequence[Signed[Update]], count: int) 
         first, last = run[0].body, run[-1].body
         seen = first.seen if not successors else Vector({**first.seen.counters, identity.id: counter})
         is_steady = all(each.body.is_steady for each in run)
-        joined = sign(identity, replace(last, previous=previous, seen=seen, before=first.before, is_steady=is_steady))
+        made = replace(last, previous=previous, seen=seen, before=first.before, is_steady=is_steady)
+        joined = sign(identity, replace(made, incarnation=incarnation))
         successors |= {each.id: joined for each in run}
         previous, counter = joined.id, counter + 1
     return successors

@@ -6,6 +6,9 @@ dropped, whatever the policy or the clock does later.
 A *run* is a row of versions that only steady writers made. All but its last are *transient*, and are thinned sooner.
 The version before the run is its *anchor*. That has the last work of a person, so it counts as the newest until the run
 is over.
+
+Whether a version is kept follows from its own record, the next, and for an anchor those at the end of its run. Where
+some of those are pruned, the chain gives earlier times for them, so a version that was dropped stays dropped.
 """
 
 from bisect import bisect_left, bisect_right
@@ -15,8 +18,19 @@ from contextlib import suppress
 
 from oceanfs.history.chain import Chain, MissingVersion
 from oceanfs.history.policy import SECOND_NS, ThinningPass
+from oceanfs.history.version import VersionRecord
 
 WIDENING = 16
+
+
+def drops_all(passes: Sequence[ThinningPass], first: VersionRecord, after: VersionRecord) -> bool:
+    """Whether two records alone show that a pass drops every version from `first` to the one before `after`."""
+    anchor = after.number - after.steady_run
+    return not first.number <= anchor < after.number and any(
+        after.number <= each.below
+        and after.time_ns < each.needed_until_ns(first.time_ns, is_transient=anchor < first.number)
+        for each in passes
+    )
 
 
 class ThinnedVersions:
@@ -26,12 +40,22 @@ class ThinnedVersions:
         self._chain, self._passes = chain, passes
 
     def keeps(self, number: int) -> bool:
-        return self._dropper(number) is None
+        return self._chain.pruned.covering(number) is None and self._dropper(number) is None
+
+    def records_for(self, number: int) -> tuple[int, ...]:
+        """Returns the versions whose records decide whether this one is kept."""
+        last = number
+        with suppress(MissingVersion):
+            last = number if self._anchor(number) < number else self._end_of_run(number)
+        return number, number + 1, last, last + 1
 
     def numbers(self, start: int, stop: int) -> Iterator[int]:
         """Yields the kept versions in [start, stop). Those that are dropped cost little to skip."""
         number = start
         while number < stop:
+            if (stretch := self._chain.pruned.covering(number)) is not None:
+                number = stretch.high + 1
+                continue
             if (thinning := self._dropper(number)) is None:
                 yield number
                 number += 1
@@ -46,6 +70,9 @@ class ThinnedVersions:
         """Yields the versions in [start, stop), dropped or not, except the transient ones that are dropped."""
         number = start
         while number < stop:
+            if (stretch := self._chain.pruned.covering(number)) is not None:
+                number = stretch.high + 1
+                continue
             end = number
             with suppress(MissingVersion):
                 end = min(self._end_of_run(number), stop) if self._is_transient(number) else number
@@ -55,6 +82,9 @@ class ThinnedVersions:
     def at_or_before(self, number: int, floor: int) -> int | None:
         chain = self._chain
         while number >= floor:
+            if (stretch := chain.pruned.covering(number)) is not None:
+                number = stretch.low - 1
+                continue
             if (thinning := self._dropper(number)) is None:
                 return number
             if (anchor := self._anchor(number)) < number:
@@ -92,11 +122,10 @@ class ThinnedVersions:
         return thinning.needed_until_ns(made_ns, is_transient=self._is_transient(number))
 
     def _anchor(self, number: int) -> int:
-        """Returns the anchor of this version's run, or the version itself if it is in none."""
-        return number - self._chain.version(number).body.steady_run
+        return self._chain.anchor_of(number)
 
     def _is_transient(self, number: int) -> bool:
-        return number < self._chain.tip.number and self._chain.version(number + 1).body.steady_run > 1
+        return number < self._chain.tip.number and self._anchor(number + 1) < number
 
     def _end_of_run(self, number: int) -> int:
         """Returns the last version that has the same anchor as this one."""

@@ -35,6 +35,8 @@ class Update:
     """An abandoned or stranded update that this one redoes. Of it and its repeats, only the first to commit counts."""
     is_steady: bool = field(default=False, metadata=ADDED)
     """Whether it changes only files that keep being written, so that the state before it is soon of little use."""
+    incarnation: int = field(default=0, metadata=ADDED)
+    """A random number that the writer draws anew whenever it might repeat a counter, as after each start. 0 is none."""
 
     @property
     def roots(self) -> list[Bguid]:

@@ -50,6 +50,7 @@ class AppliedUpdate:
     aborted: bool = False
     verdict: GuardVerdict | None = None
     is_steady: bool = field(default=False, metadata=ADDED)
+    incarnation: int = field(default=0, metadata=ADDED)
 
     @property
     def work(self) -> Digest:
@@ -59,7 +60,7 @@ class AppliedUpdate:
     def of(cls, update: Signed[Update], *, aborted: bool = False, verdict: GuardVerdict | None = None) -> Self:
         made = update.body
         facts = made.writer, made.counter, made.drops_history, made.before.name, made.repeats
-        return cls(update.id, *facts, aborted, verdict, made.is_steady)
+        return cls(update.id, *facts, aborted, verdict, made.is_steady, made.incarnation)
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,6 +111,8 @@ class VersionRecord:
     """The number of the rules by which its proposer merges."""
     steady_run: int = field(default=0, metadata=ADDED)
     """How many versions in a row, up to this one, have applied only steady updates."""
+    incarnations: dict[DeviceId, int] | None = field(default=None, metadata=ADDED)
+    """For each writer, the incarnation of its last update, if that had one."""
 
     @property
     def signer(self) -> DeviceId:
@@ -159,9 +162,9 @@ class Tip:
     ) -> VersionRecord:
         """Returns the next version, unsigned. With no `merge_rules`, it keeps this version's."""
         last = self.version.body
-        vector = last.vector
+        vector, incarnations = last.vector, dict(last.incarnations or {})
         for stamp in applied:
-            vector = vector.including(stamp.writer, stamp.counter)
+            vector, incarnations[stamp.writer] = vector.including(stamp.writer, stamp.counter), stamp.incarnation
         for member in self.roster.members if change is not None else ():
             if change is not None and member.role.may_write and not change.roster.may_write(member.id):
                 vector = vector.including(member.id, vector[member.id] + VOIDED_COUNTERS)
@@ -179,6 +182,7 @@ class Tip:
             time_ns=min(max(time_ns, last.time_ns + TIME_STEP_NS), MAX_INTEGER),
             root=root,
             vector=vector,
+            incarnations={writer: each for writer, each in sorted(incarnations.items()) if each} or None,
             applied=applied,
             roster_id=last.roster_id if change is None else change.roster.id,
             change=change,

@@ -42,7 +42,7 @@ class DepartureNotices:
     @property
     def is_unannounced(self) -> bool:
         """Whether this device ratified the version that removed it, and so may have the only certificate of that."""
-        return self._notice is None and self.own_notice is not None and self._own_id in self._ledger.ratifiers()
+        return self._notice is None and self.own_notice is not None and self._own_id in self._ledger.commits.ratifiers()
 
     def notice_for(self, device: DeviceId) -> Signed[Motion] | None:
         departure = self._ledger.roster.departure_of(device)

@@ -49,4 +49,4 @@ class Invitations:
         self._store.write([*self._table.clear(), *(self._table.put(made.id, made) for made in still_open)])
         self._made = still_open
         self._ledger.changed.fire()
-        return Token(invitation, one_time.seed, tip.version.id, addresses, dial)
+        return Token(invitation, one_time.seed, self._ledger.chain.last_milestone().id, addresses, dial)

@@ -1,38 +1,35 @@
 """What has committed, what is tentative and who holds the currency, moved forward together."""
 
 import enum
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 from oceanfs.blocks.losses import FORGETFUL
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
-from oceanfs.encoding.records import encode
-from oceanfs.history.chain import Chain, HistoryGap, MissingVersion, number_key
+from oceanfs.history.chain import Chain, HistoryGap
 from oceanfs.history.orphan import OrphanTable
 from oceanfs.history.pending import PendingUpdates
+from oceanfs.history.pruned import PrunedStretch, is_plain_between
 from oceanfs.history.retained import LocalRetention, RetainedVersions
 from oceanfs.history.roster import Roster
+from oceanfs.history.thinned import drops_all
 from oceanfs.history.transfer import Transfer
 from oceanfs.history.units import union
 from oceanfs.history.update import Update
 from oceanfs.history.version import Tip, VersionRecord
-from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed
+from oceanfs.ledger.commit_log import CommitLog
 from oceanfs.ledger.unsent import UnsentUpdates
 from oceanfs.net.messages import Forked
 from oceanfs.runtime.signal import Signal
-from oceanfs.voting.catch_up import HistoryReply, HistoryRequest, PinnedVersion, SkippingCommit
-from oceanfs.voting.certificate import Certificate
+from oceanfs.voting.catch_up import HistoryReply, HistoryStep, SkippingCommit, commit_of, start_of
 from oceanfs.voting.currency import assert_conserved
 from oceanfs.voting.holdings import Holdings
 from oceanfs.voting.version_run import Commit, InvalidRun, check_commit
 
 CommittedUpdates = list[tuple[Signed[VersionRecord], Signed[Update]]]
-
-
-MIN_SKIPPED_VERSIONS = 16
-HISTORY_REPLY_BYTES = 256 << 10
 
 
 class UpdateState(enum.StrEnum):
@@ -54,9 +51,9 @@ class Ledger:
 
     def __init__(self, store: Store, genesis: Signed[VersionRecord] | None = None) -> None:
         self._store, self.chain = store, Chain(store, genesis)
-        self._certificates = Table(store, "certificate", Certificate)
+        self.commits = CommitLog(store, self.chain)
         if store.get(FORGETFUL) is not None and len(self.roster.members) > 1:
-            self._ask_for_lost_commits()
+            self.commits.ask_for_lost()
         self.pending, self.orphans = PendingUpdates(store, self.chain), OrphanTable(store, self.chain)
         self.retained = RetainedVersions(store, self.chain)
         self._transfers = Table(store, "transfers", tuple[Signed[Transfer], ...])
@@ -73,13 +70,8 @@ class Ledger:
         self.rewind_listeners: list[Callable[[], object]] = []
         """Called when versions have been abandoned for a later generation's, whose numbers mean other versions."""
         self.rewinds = 0
-        self._latest: Commit | None = None
-
-    def _ask_for_lost_commits(self) -> None:
-        """Turns commits whose records damage has taken into gaps, which peers fill. A gap ends where a commit does."""
-        for low, high in list(self.chain.lost_stretches()):
-            if (last := next(self._certificates.keys_from(number_key(high)), None)) is not None:
-                self.chain.open_gap(HistoryGap(low, int.from_bytes(last)))
+        self.held: list[int] = []
+        """The versions that `holding` keeps from being pruned."""
 
     @property
     def tip(self) -> Tip:
@@ -140,73 +132,128 @@ class Ledger:
         applied = ((version, stamp.update) for version in run for stamp in version.body.applied)
         settled = [(version, pending[update]) for version, update in applied if update in pending]
         recorded = [row for recorder in self.recorders for row in recorder(settled)]
-        self.chain.extend(run, [self._row_for(commit), *pending.rows_settled_by(run), *recorded, *along])
+        self.chain.extend(run, [self.commits.row_for(commit), *pending.rows_settled_by(run), *recorded, *along])
         pending.settle(run)
         self.orphans.settle()
         self._moved_on(commit, settled)
 
     def skip_to(self, later: Tip) -> None:
         """Jumps ahead, and forgets the tentative updates, which may have committed. None may be this device's own."""
-        self.chain.skip_to(later, self.pending.rows_to_replace([]))
+        self._skip(later, self.pending.rows_to_replace([]))
+
+    def skip(self, skipping: SkippingCommit, along: Iterable[RowChange] = ()) -> None:
+        """Checks a commit that lies ahead, and goes to its base, leaving a gap. The caller then installs it."""
+        tip, later = self.tip, Tip(skipping.base, self.roster)
+        skipping.check(tip)
+        if skipping.pruned_from is None:
+            settled = self.pending.rows_to_replace([])
+        elif skipping.continues(tip):
+            settled = self.pending.rows_settled_in(PrunedStretch.between(tip.version.body, later.version.body))
+        else:
+            raise InvalidRun("Versions were left out that do not continue this device's history.")
+        self._skip(later, [*settled, *along])
+
+    def close_gap_before(self, skipping: SkippingCommit) -> None:
+        """Takes the word of a writer, or of the archive, that what an installed commit skipped is all pruned."""
+        if (gap := self.chain.gap_holding(skipping.base.body.number)) is not None:
+            self.close_if_pruned(gap, start_of(skipping), skipping.base.body.number)
+
+    def close_if_pruned(self, gap: HistoryGap, low: int, high: int) -> None:
+        """Closes a gap if it lies in a stretch that a writer has pruned."""
+        if low <= gap.low and gap.high <= high and self.is_plain(gap.low, gap.high):
+            self.prune(gap.low, gap.high)
+
+    def _skip(self, later: Tip, along: list[RowChange]) -> None:
+        self.chain.skip_to(later, along)
         self.pending.reload()
-        self._latest, self.holdings = None, Holdings(later, self.holdings.transfers)
+        self.holdings = Holdings(later, self.holdings.transfers)
         self.changed.fire()
 
-    def history_for(self, asked: HistoryRequest) -> HistoryReply:
-        """Returns as much history as is here and fits one message, or raises MissingVersion if that is none."""
-        commits, start, size_bytes = list[Commit](), asked.last, 0
-        while not commits or (
-            start > asked.after and size_bytes < HISTORY_REPLY_BYTES and not self.chain.gap_holding(start)
-        ):
-            commits.append(self.commit_after(self.run_start(start) - 1))
-            size_bytes += len(encode(commits[-1]))
-            start = commits[-1].versions[0].body.number - 1
-        return HistoryReply(self.pinned(start), tuple(reversed(commits)))
+    def take(self, step: HistoryStep, *, is_vouched: bool) -> None:
+        """Checks and installs the next step, while no election is running."""
+        if isinstance(step, SkippingCommit) and step.base.body.number > self.tip.number:
+            self.skip(step)
+        if self.is_news(commit := commit_of(step)):
+            self.install(commit)
+        if is_vouched and isinstance(step, SkippingCommit):
+            self.close_gap_before(step)
 
-    def pinned(self, number: int) -> PinnedVersion:
-        return PinnedVersion(self.chain.version(number), self.chain.roster_at(number))
-
-    def fill_gap(self, reply: HistoryReply) -> bool:
-        """Stores history that ends where a gap ends, and returns whether it narrowed one."""
-        chain, start, last = self.chain, reply.anchor.version, reply.commits[-1].versions[-1].body.number
-        if (gap := chain.gap_holding(last)) is None or gap.high != last:
-            return False
-        reply.check(chain.version(last).id)
+    def fill_gap(self, reply: HistoryReply, *, is_vouched: bool) -> None:
+        """Stores history that ends in a gap. If it ends early, the sender has pruned the rest of that gap."""
+        chain, start, last = self.chain, reply.anchor.version, reply.commits[-1].last.number
+        if (gap := chain.gap_holding(last)) is None:
+            return
+        if last == gap.high:
+            reply.check(chain.version(last).id)
+        else:
+            reply.check_across(chain.version(gap.high).body)
         if start.body.number < gap.low or (start.body.number == gap.low and start != chain.version(gap.low)):
             raise InvalidRun(f"Another device has a different version {gap.low}.")
         versions = [version for commit in reply.commits for version in commit.versions]
-        chain.fill(gap, reply.anchor.tip(start.id), versions, map(self._row_for, reply.commits))
-        if not chain.gaps:
+        chain.fill(gap, reply.anchor.tip(start.id), versions, map(self.commits.row_for, reply.commits))
+        if last < gap.high and is_vouched:
+            self.prune(last, gap.high)
+        self._note_narrower_gap()
+
+    def is_plain(self, low: int, high: int) -> bool:
+        first, last = self.chain.version(low).body, self.chain.version(high).body
+        return first.change is None and is_plain_between(first, last)
+
+    def may_prune(self, low: int, high: int, now_ns: int) -> bool:
+        """Whether the records at and after its ends show that a stretch is plain, and that the policy keeps none of it.
+
+        The policy is applied at the tip's time, so every device that has the tip comes to the same answer.
+        """
+        if (after := self.chain.find(high + 1)) is None or not self.is_plain(low, high):
+            return False
+        passes = *self.roster.thinnings, self.retained.due_at(min(now_ns, self.tip.version.body.time_ns))
+        return drops_all(passes, self.chain.version(low).body, after.body)
+
+    def prune(self, low: int, high: int) -> None:
+        """Forgets the commits of a plain stretch, or closes a gap that is one."""
+        gaps = len(self.chain.gaps)
+        self.chain.prune(low, high, self.commits.rows_to_forget(low, high))
+        safeguards = tuple(each for each in self.retained.local.safeguards if not low < each.number < high)
+        if safeguards != self.retained.local.safeguards:
+            self.retain(replace(self.retained.local, safeguards=safeguards))
+        if len(self.chain.gaps) < gaps:
+            self._note_narrower_gap()
+
+    def _note_narrower_gap(self) -> None:
+        if not self.chain.gaps:
             self.pending.reload()  # what was ready only on trust is now judged exactly
         self.changed.fire()
-        return True
 
-    def next_for(
-        self, number: int, *, may_skip: bool, min_skipped: int = MIN_SKIPPED_VERSIONS
-    ) -> Commit | SkippingCommit:
-        """Returns what to send next to a device whose newest version is `number`, which is before the tip."""
-        if may_skip and self.tip.number - number > min_skipped:
-            start = self.run_start(self.chain.next_milestone(number)) - 1
-            roster_id = self.chain.version(start).body.roster_id if start - number >= min_skipped else None
-            if roster_id and roster_id == self.chain.roster_at(number).id:
-                return SkippingCommit(self.chain.version(start), self.commit_after(start))
-        return self.commit_after(number)
+    @contextmanager
+    def holding(self, number: int) -> Iterator[None]:
+        """Keeps the commit of a version that is kept now from being pruned."""
+        self.held.append(number)
+        try:
+            yield
+        finally:
+            self.held.remove(number)
 
     def start_over(
-        self, base: int, commits: Sequence[Commit], updates: list[Signed[Update]], along: list[RowChange]
+        self, base: int, steps: Sequence[HistoryStep], updates: list[Signed[Update]], along: list[RowChange]
     ) -> None:
         """Replaces all versions after `base`, and all that is pending, in one write."""
-        assert commits[-1].versions[-1].body.generation > self.tip.generation, "Only a later generation undoes commits."
-        stale = [self._certificates.delete(key) for key in self._certificates.keys_from(number_key(base + 1))]
-        rows = [*stale, *map(self._row_for, commits), *self.pending.rows_to_replace(updates), *self._transfers.clear()]
-        rows += self.retained.rows_to_rewind(base)
-        self.chain.rewrite(base, [version for commit in commits for version in commit.versions], [*rows, *along])
+        assert steps[-1].last.generation > self.tip.generation, "Only a later generation undoes commits."
+        run, gaps, reached = list[Signed[VersionRecord]](), list[HistoryGap](), base
+        for step in steps:
+            if isinstance(step, SkippingCommit) and step.base.body.number > reached:
+                run.append(step.base)
+                gaps.append(HistoryGap(reached, step.base.body.number))
+            run += step.versions
+            reached = step.last.number
+        rows = [*self.commits.rows_to_forget(base, self.tip.number), *map(self.commits.row_for, map(commit_of, steps))]
+        rows += *self.pending.rows_to_replace(updates), *self._transfers.clear(), *self.retained.rows_to_rewind(base)
+        self.chain.rewrite(base, run, [*rows, *along], gaps)
         self.pending.reload()
         self.orphans.reload()
         self.holdings, self.rewinds = Holdings(self.tip), self.rewinds + 1
         for listener in self.rewind_listeners:
             listener()
-        self._moved_on(commits[-1], [])
+        self._moved_on(commit_of(steps[-1]), [])
 
     def add_transfer(
         self, transfer: Signed[Transfer], along: Iterable[RowChange] = (), *, durably: bool = False
@@ -227,7 +274,7 @@ class Ledger:
         if (update := self.pending.successor_of(update)) in self.pending:
             return UpdateState.TENTATIVE
         if (number := self.chain.number_applying(update)) is not None:
-            stamps = self.chain.version(number).body.applied
+            stamps = self.chain.version(self.chain.record_number(number)).body.applied
             is_aborted = any(each.aborted for each in stamps if each.update == update)
             return UpdateState.ABORTED if is_aborted else UpdateState.COMMITTED
         if self.chain.has_work(update):
@@ -242,37 +289,9 @@ class Ledger:
         is_known = self.pending.is_known(work) or self.chain.has_work(work)
         return is_known or any(each.body.repeats == work for each in self.pending)
 
-    def ratifiers(self) -> set[DeviceId]:
-        """Returns the voters whose ratifications certify the newest version."""
-        certificate = self._certificates.get(number_key(self.tip.number))
-        return set() if certificate is None else certificate.signers
-
-    def run_start(self, number: int) -> int:
-        """Returns the first version of the run that has this one."""
-        if self.chain.gap_holding(number) is not None:
-            raise MissingVersion(number)
-        while (
-            number > 1 and number_key(number - 1) not in self._certificates and not self.chain.gap_holding(number - 1)
-        ):
-            number -= 1
-        return number
-
-    def commit_after(self, number: int) -> Commit:
-        """Returns the commit that follows a version before the tip."""
-        if self._latest is not None and self._latest.versions[0].body.number == number + 1:
-            return self._latest
-        if self.chain.gap_holding(number + 1) is not None:
-            raise MissingVersion(number + 1)
-        last = next(self._certificates.keys_from(number_key(number + 1)))
-        versions = tuple(self.chain.version(each) for each in range(number + 1, int.from_bytes(last) + 1))
-        return Commit(versions, self._certificates[last])
-
-    def _row_for(self, commit: Commit) -> RowChange:
-        return self._certificates.put(number_key(commit.versions[-1].body.number), commit.certificate)
-
     def _moved_on(self, commit: Commit, settled: CommittedUpdates) -> None:
         """Leaves the row of transfers as it is, since those that are recorded or cancelled drop out when it is read."""
-        self._latest, self.holdings = commit, Holdings(self.tip, self.holdings.transfers)
+        self.commits.latest, self.holdings = commit, Holdings(self.tip, self.holdings.transfers)
         self.changed.fire()
         for listener in self.listeners:
             listener(settled)

@@ -9,7 +9,7 @@ from oceanfs.blocks.names import Bguid
 from oceanfs.dissemination.link_map import Links
 from oceanfs.dissemination.messages import Attach, Detach, Frozen, Placed, Refused
 from oceanfs.encoding.records import FORMAT, encode, unpack
-from oceanfs.encoding.shapes import Malformed, build
+from oceanfs.encoding.shapes import ADDED, Malformed, build
 from oceanfs.history.invitation import Admission
 from oceanfs.history.motion import Motion
 from oceanfs.history.orphan import OrphanedWork
@@ -83,6 +83,8 @@ class Hello:
     generation: int = 0
     known: bytes = b""
     """Fingerprints of the links, heartbeats and addresses that the sender already has."""
+    doubts_history: bool = False
+    """Whether the sender wants the histories compared, because a pruned stretch did not continue its own."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -296,15 +298,19 @@ class DivergentHistory:
 class BranchPart:
     """One commit of the answer to `DivergentHistory`. None ends the answer."""
 
-    commit: Commit | None
+    commit: SkippingCommit | None
 
 
 @dataclass(frozen=True, slots=True)
 class Forked:
-    """Proof of a fork: two runs, each with a certificate, that follow one version."""
+    """Proof of a fork: two runs, each with a certificate, that cannot be in one history."""
 
     one: Commit
     other: Commit
+    bases: tuple[Signed[VersionRecord], ...] = field(default=(), metadata=ADDED)
+    """The versions that the two follow, for a receiver that lacks them."""
+    earlier: SkippingCommit | None = field(default=None, metadata=ADDED)
+    """If `other` falls in a stretch that is pruned before `one`, this is the commit before that stretch."""
 
 
 @dataclass(frozen=True, slots=True)

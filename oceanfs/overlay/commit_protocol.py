@@ -1,16 +1,18 @@
 """The protocol that brings a peer's history up to this device's."""
 
 from oceanfs.consensus.elections import Elections
+from oceanfs.consensus.fork_handler import ForkHandler
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import BlockPush, Message
+from oceanfs.net.sockets import Disconnected
 from oceanfs.overlay.peer_feed import PeerFeed
 from oceanfs.overlay.tree_driver import TreeDriver
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.transfer.pushed_blocks import PushedBlocks
-from oceanfs.voting.catch_up import Invalidation, SkippingCommit
+from oceanfs.voting.catch_up import HistoryStep, Invalidation, SkippingCommit, commit_of
 from oceanfs.voting.version_run import Commit
 
 
@@ -25,6 +27,7 @@ class CommitProtocol(PeerProtocol):
         ledger: Ledger,
         peers: Peers,
         elections: Elections,
+        forks: ForkHandler,
         fetcher: Fetcher,
         tree: TreeDriver,
         feed: PeerFeed,
@@ -32,7 +35,7 @@ class CommitProtocol(PeerProtocol):
     ) -> None:
         self._peer, self._ledger, self._elections, self._fetcher = peer, ledger, elections, fetcher
         self._peers, self._tree, self._feed, self._pushed = peers, tree, feed, pushed
-        self.news_signals = feed.changed
+        self._forks, self.news_signals = forks, feed.changed
 
     def handlers(self) -> Handlers:
         return {
@@ -56,14 +59,17 @@ class CommitProtocol(PeerProtocol):
             raise Malformed("A commit came before the one that it follows.")
         if message.base == chain.tip.number:
             self._take(message.restored(chain.tip))
-        elif chain.gap_holding(message.base + 1) is None:
+        elif chain.has_commit(message.base + 1):
             self._take(message.restored(chain.tip_at(message.base)))
 
-    def _take(self, message: Commit | SkippingCommit) -> None:
-        commit = message.commit if isinstance(message, SkippingCommit) else message
-        self._peers.note_tip(self._peer, commit.versions[-1].body.number)
+    def _take(self, message: HistoryStep) -> None:
+        commit = commit_of(message)
+        self._peers.note_tip(self._peer, commit.last.number)
         if isinstance(message, SkippingCommit):
-            is_news = self._elections.accept_skipping(message)
+            if message.pruned_from is not None and self._forks.parts_from(message):
+                self._forks.doubted.add(self._peer.id)
+                raise Disconnected("its history must be compared with this device's")
+            is_news = self._elections.accept_skipping(message, self._peer.id)
         else:
             is_news = self._elections.accept(message)
         if is_news:

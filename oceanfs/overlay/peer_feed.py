@@ -14,13 +14,14 @@ from oceanfs.history.roster import Role
 from oceanfs.history.update import Update
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
-from oceanfs.ledger.ledger import MIN_SKIPPED_VERSIONS, Ledger
+from oceanfs.ledger.commit_log import MIN_SKIPPED_VERSIONS
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.messages import BlockPush, Message, NewUpdate
 from oceanfs.overlay.tree_driver import TreeDriver
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.transfer.backfill import HistoryBackfill
 from oceanfs.transfer.root_deltas import RootChange, RootDeltas
-from oceanfs.voting.catch_up import SkippingCommit, abridged
+from oceanfs.voting.catch_up import abridged, commit_of
 from oceanfs.voting.version_run import Candidate
 
 REMEMBERED_ROOTS = 64
@@ -90,15 +91,17 @@ class PeerFeed:
         if lease is not None and may_skip and (lease.is_lagging(now_s) or self._can_wait(lease)):
             return []
         has_subtrees = lease is not None and bool(lease.terms.subtrees)
-        sent = ledger.next_for(peer.tip, may_skip=may_skip, min_skipped=1 if has_subtrees else MIN_SKIPPED_VERSIONS)
-        commit, had = sent.commit if isinstance(sent, SkippingCommit) else sent, ledger.chain.find(peer.tip)
-        peer.tip = commit.versions[-1].body.number
+        sent = ledger.commits.next_for(
+            peer.tip, may_skip=may_skip, min_skipped=1 if has_subtrees else MIN_SKIPPED_VERSIONS
+        )
+        commit, had = commit_of(sent), ledger.chain.find(peer.tip)
+        peer.tip = commit.last.number
         if lease is None:
             return [sent]
         lease.note_sent(peer.tip, now_s)
         roots = [version.body.root for version in filter(None, (had, *commit.versions))]
         is_recent = had is not None and ledger.tip.number - peer.tip < MIN_SKIPPED_VERSIONS
-        return [*(self._push(list(pairwise(roots))) if is_recent else ()), abridged(sent) if sent is commit else sent]
+        return [*(self._push(list(pairwise(roots))) if is_recent else ()), abridged(commit) if sent is commit else sent]
 
     def _can_wait(self, lease: Lease) -> bool:
         ledger, had = self._ledger, self._ledger.chain.find(self._peer.tip)

@@ -116,8 +116,8 @@ def join_by_bundle(state: StateDirectory, file: Path) -> None:
             if isinstance(message, Genesis):
                 check_genesis(message.version, volume)
                 ledger = Ledger(enrolment.store, message.version)
-            elif ledger is not None and ledger.is_news(message):
-                ledger.install(message)
+            elif ledger is not None:
+                ledger.take(message, is_vouched=ledger.roster.may_write(reader.label.sender))
         if ledger is None or enrolment.identity.id not in ledger.roster:
             raise NotAdmitted(
                 "That bundle does not admit this device; apply its request on a member, and then make a bundle there "

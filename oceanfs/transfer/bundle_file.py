@@ -25,7 +25,7 @@ from oceanfs.ledger.peer_progress import PeerPosition
 from oceanfs.net.channel import MAX_MEMBER_FRAME_BYTES
 from oceanfs.net.messages import PROTOCOL, Genesis, Message, decode_message, encode_message
 from oceanfs.syscalls import sync_directory
-from oceanfs.voting.version_run import Commit
+from oceanfs.voting.catch_up import HistoryStep
 
 MAGIC = b"OceanFS bundle\n"
 _MAX_RECORD_BYTES = 4096
@@ -128,9 +128,9 @@ class BundleReader:
         while body := self._frame(MAX_MEMBER_FRAME_BYTES):
             yield decode_message(body)
 
-    def history(self) -> Iterator[Genesis | Commit]:
+    def history(self) -> Iterator[Genesis | HistoryStep]:
         for message in self.messages():
-            if not isinstance(message, Genesis | Commit):
+            if not isinstance(message, Genesis | HistoryStep):
                 return
             yield message
 

@@ -23,7 +23,7 @@ class VersionHolders:
     def known(self) -> set[DeviceId]:
         tip = self._ledger.tip.number
         if self._number != tip:
-            self._number, self._heard = tip, self._ledger.ratifiers()
+            self._number, self._heard = tip, self._ledger.commits.ratifiers()
         direct = {peer.id for peer in self._peers.all() if peer.held == tip}
         return (self._heard - {self._own_id}) | direct | ({self._own_id} if self._replicator.held == tip else set())
 

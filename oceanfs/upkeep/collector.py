@@ -115,7 +115,7 @@ class Collector:
         ledger, position = self._ledger, self._peer_progress.of(writer)
         now_ns = max((each.at_ns for each in ledger.retained.thinnings), default=0)
         first_missed = max(passed, position.tip or 0, ledger.roster[writer].joined) + 1
-        if first_missed > ledger.tip.number or ledger.chain.find(first_missed) is None:
+        if first_missed > ledger.tip.number or ledger.chain.gap_holding(first_missed) is not None:
             return False
         return now_ns - ledger.chain.time_of(first_missed, now_ns) > ledger.roster.retention.away_s * SECOND_NS
 

@@ -10,6 +10,7 @@ from oceanfs.btree.diff import diff
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import Malformed
+from oceanfs.history.chain import PrunedVersion
 from oceanfs.history.safeguard import Loss
 from oceanfs.history.version import VersionRecord
 from oceanfs.keys.identity import DeviceId
@@ -103,7 +104,7 @@ class LossWatcher:
         if (toll := wave.heaviest_toll()).files < MIN_FILES:
             return
         self.suspected = toll.number
-        with suppress(MissingBlock, Malformed):
+        with suppress(MissingBlock, Malformed, PrunedVersion):
             if (counted := self._counted) is None or counted.number != toll.number:
                 root = self._ledger.chain.version(toll.number).body.root
                 counted = self._counted = FileCount(toll.number, Tree.opened(self._node_store, root))

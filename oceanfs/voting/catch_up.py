@@ -1,11 +1,12 @@
 """Shorter ways to bring a peer up to date: commits less what it can work out, skipped history, and gaps' history."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 from oceanfs.blocks.names import SealedRoot
 from oceanfs.encoding.records import encode
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.shapes import ADDED, Malformed
+from oceanfs.history.pruned import is_plain_between
 from oceanfs.history.roster import Roster
 from oceanfs.history.version import AppliedUpdate, Tip, VersionRecord, Vguid
 from oceanfs.keys.identity import DeviceId
@@ -70,12 +71,41 @@ class SkippingCommit:
 
     base: Signed[VersionRecord]
     commit: Commit
+    pruned_from: int | None = field(default=None, metadata=ADDED)
+    """The sender has pruned the commits from this version to `base`. If this is None, it has only left them out."""
+
+    @property
+    def versions(self) -> tuple[Signed[VersionRecord], ...]:
+        return self.commit.versions
+
+    @property
+    def last(self) -> VersionRecord:
+        return self.commit.last
+
+    def continues(self, tip: Tip) -> bool:
+        """Whether the pruned stretch begins no later than the tip, and has all the work that the tip has."""
+        is_in_reach = self.pruned_from is not None and self.pruned_from <= tip.number
+        return is_in_reach and is_plain_between(tip.version.body, self.base.body)
 
     def check(self, tip: Tip) -> None:
         said = self.base.body
         if (said.volume, said.generation, said.roster_id) != (tip.volume, tip.generation, tip.roster.id):
             raise InvalidRun("Versions were left out that change the roster.")
         check_commit(self.commit, Tip(self.base, tip.roster))
+
+
+HistoryStep = Commit | SkippingCommit
+
+
+def commit_of(step: HistoryStep) -> Commit:
+    return step.commit if isinstance(step, SkippingCommit) else step
+
+
+def start_of(step: HistoryStep) -> int:
+    """Returns the earliest version from which a device can take this step."""
+    if isinstance(step, SkippingCommit) and step.pruned_from is not None:
+        return step.pruned_from
+    return step.versions[0].body.number - 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,6 +139,16 @@ class HistoryReply:
     def __post_init__(self) -> None:
         if not self.commits:
             raise Malformed("An account of history is empty.")
+
+    def check_across(self, later: VersionRecord) -> None:
+        """Checks history that ends at a pruned stretch, which no hash crosses.
+
+        The voters of the `later` record's roster certified its last commit, and that names all before it.
+        """
+        last = self.commits[-1]
+        if last.last.change is not None or not is_plain_between(last.last, later):
+            raise InvalidRun("An account of history does not lead to this one.")
+        self.check(last.id)
 
     def check(self, last: Vguid) -> None:
         """The hashes prove the versions. The certificates are checked because they will be passed on."""

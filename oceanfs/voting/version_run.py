@@ -7,6 +7,7 @@ from oceanfs.blocks.names import Bguid
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import NotAllowed, OceanError
 from oceanfs.history.motion import Retirement
+from oceanfs.history.pruned import PrunedStretches
 from oceanfs.history.renewal import is_from_member
 from oceanfs.history.roster import Aguid, Role, aguid_for
 from oceanfs.history.units import ALL_UNITS
@@ -37,6 +38,10 @@ class VersionRun:
     @property
     def id(self) -> Vguid:
         return self.versions[-1].id
+
+    @property
+    def last(self) -> VersionRecord:
+        return self.versions[-1].body
 
     @property
     def base(self) -> Vguid | None:
@@ -86,7 +91,9 @@ def check_commit(commit: Commit, tip: Tip) -> None:
     _check_chain(commit.versions, tip, is_takeover=takeover is not None)
 
 
-def check_candidate(candidate: Candidate, tip: Tip, is_applied: Callable[[Digest], bool]) -> None:
+def check_candidate(
+    candidate: Candidate, tip: Tip, is_applied: Callable[[Digest], bool], pruned: PrunedStretches | None = None
+) -> None:
     _check_chain(candidate.versions, tip, is_takeover=False)
     stamps = [stamp for version in candidate.versions for stamp in version.body.applied]
     if len(stamps) != len(candidate.updates) or not all(map(_is_stamp_of, stamps, candidate.updates)):
@@ -102,7 +109,9 @@ def check_candidate(candidate: Candidate, tip: Tip, is_applied: Callable[[Digest
     for update in candidate.updates:
         if not is_from_writer(update, tip.volume, tip.roster):
             raise InvalidRun("A candidate applies an update that no writer signed.")
-        if is_done(update.id) or not update.body.is_ready(vector, is_done):
+        is_repeated = is_done(update.id) or (pruned is not None and pruned.includes(update.body))
+        follows_pruned = pruned is not None and pruned.includes_previous(update.body)
+        if is_repeated or not update.body.is_ready(vector, (lambda _: True) if follows_pruned else is_done):
             raise InvalidRun("A candidate applies an update twice, or before one that it follows.")
         earlier.add(update.id)
         vector = vector.including(update.body.writer, update.body.counter)

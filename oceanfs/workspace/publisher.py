@@ -26,6 +26,7 @@ from oceanfs.volume.merge_log import forget_merges
 from oceanfs.volume.streaks import Streaks
 from oceanfs.volume.working import WorkingCopy
 from oceanfs.workspace.guards import Guard
+from oceanfs.workspace.incarnation import Incarnation
 from oceanfs.workspace.timeline import Timeline
 
 QUIET_S, QUIET_SHARE = 0.003, 1 / 20
@@ -68,7 +69,7 @@ class Publisher:
         self._state = self._table.get() or _Authorship(ledger.tip.version.body.vector, None)
         self.last_update = self._state.previous
         self._rested_at_s = 0.0
-        self._syncs, self._streaks = 0, Streaks()
+        self._syncs, self._streaks, self._incarnation = 0, Streaks(), Incarnation()
         self._forget_voided()
         ledger.listeners.append(lambda _: self._forget_voided())
 
@@ -79,14 +80,14 @@ class Publisher:
     def _forget_voided(self) -> None:
         """Forgets an update that was voided by a loss of role, so that later updates do not wait for it."""
         if self._state.previous is not None and self._ledger.pending.was_voided(self._state.previous):
-            self._state = _Authorship(self._ledger.pending.vector, None)
+            self._state, self._incarnation = _Authorship(self._ledger.pending.vector, None), Incarnation()
 
     def rows_to_start_over(self, tip: Tip, updates: list[Signed[Update]]) -> list[RowChange]:
         """Returns the rows that restart this device's updates in a new generation, with these as the first."""
         seen = tip.version.body.vector
         if updates:
             seen = seen.including(self._identity.id, updates[-1].body.counter)
-        self._state = _Authorship(seen, updates[-1].id if updates else None)
+        self._state, self._incarnation = _Authorship(seen, updates[-1].id if updates else None), Incarnation()
         return [self._table.put(b"", self._state)]
 
     def publish(self) -> None:
@@ -154,7 +155,8 @@ class Publisher:
     def squash_unsent(self, count: int) -> None:
         """Gives up the states after the first `count` unsent updates, and keeps their work."""
         ledger, updates = self._ledger, self._ledger.unsent.updates()
-        successors = squashed(self._identity, updates, count)
+        self._incarnation = Incarnation()
+        successors = squashed(self._identity, updates, count, self._incarnation.number())
         first, last = successors[updates[0].id], successors[updates[-1].id]
         state = _Authorship(Vector({**self._state.seen.counters, self._identity.id: last.body.counter}), last.id)
         rows = [*map(self._timeline.row_to_forget, updates), self._table.put(b"", state)]
@@ -166,7 +168,8 @@ class Publisher:
     def _update(self, before: Tree, after: Tree, follows: Digest | None = None) -> Update:
         tip, seen, previous = self._ledger.tip, self._state.seen, follows or self._state.previous
         roots = SealedRoot.of(before.root, self._secret), SealedRoot.of(after.root, self._secret)
-        return Update(tip.volume, self._identity.id, previous, seen, *roots, self._peers.time_ns(tip))
+        made = Update(tip.volume, self._identity.id, previous, seen, *roots, self._peers.time_ns(tip))
+        return replace(made, incarnation=self._incarnation.number())
 
     def check_may_write(self) -> None:
         if self._departures.own_notice is not None:

@@ -15,6 +15,7 @@ from oceanfs.history.chain import MissingVersion
 from oceanfs.history.update import Update
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.ledger.ledger import Ledger, UpdateState
+from oceanfs.runtime.remaining_work import yield_at_times
 from oceanfs.volume.merge_log import state_with_side
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import PastState, find_snapshot
@@ -75,6 +76,13 @@ class Timeline:
     def _is_erased(self, own: _OwnState) -> bool:
         """Whether a state may hold what a purge or a drop removed, as one made offline meanwhile does."""
         return own.newest is not None and own.newest < self.retained.erased_below
+
+    async def forget_states(self, is_dropped: Callable[[int], bool]) -> None:
+        for count, key in enumerate(self._own_states.keys_from()):
+            if (own := self._own_states.get(key)) and (number := self._version_of(own)) and is_dropped(number):
+                with self._store.space.collecting():
+                    self._store.write([self._own_states.delete(key)])
+            await yield_at_times(count)
 
     def last_refused_ns(self) -> int | None:
         """Returns the time of this device's latest state, if that state will never commit."""

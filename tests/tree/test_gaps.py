@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from oceanfs import OceanError
-from oceanfs.ledger.ledger import MIN_SKIPPED_VERSIONS
+from oceanfs.ledger.commit_log import MIN_SKIPPED_VERSIONS
 from testkit.devices import Device, Fleet, apart, fails_with, settle, wait_for
 from tests.tree.double import able_to_fail, failing
 from tests.tree.planting import commit, enlist, plant, read, wait_for_neighbours

@@ -59,7 +59,10 @@ def _named(device: Device, digits: str) -> Digest:
     if len(found) > 1:
         raise OceanError(f"{len(found)} updates start with {digits}; give more digits.")
     if not found:
-        raise OceanError(f"This device has not heard of an update {digits}; check the id, or `oceanfs-ctl sync`.")
+        pruned = ", or its version was dropped" if device.ledger.chain.pruned else ""
+        raise OceanError(
+            f"This device has not heard of an update {digits}{pruned}; check the id, or `oceanfs-ctl sync`."
+        )
     return found.pop()
 
 
@@ -67,7 +70,7 @@ def _report(device: Device, update: Digest) -> UpdateStatus:
     ledger = device.ledger
     asked, update = update, ledger.pending.successor_of(update)
     number = ledger.chain.number_applying(update)
-    stamps = () if number is None else ledger.chain.version(number).body.applied
+    stamps = () if number is None else ledger.chain.version(ledger.chain.record_number(number)).body.applied
     writers = [stamp.writer for stamp in stamps if stamp.update == update]
     writers += [ledger.pending[update].body.writer] if update in ledger.pending else []
     fate = ledger.status_of(update) or UpdateState.ABORTED

@@ -99,8 +99,8 @@ async def _write_bundle(device: Device, path: Path, recipient: str | None) -> Bu
     with closing(await trio.to_thread.run_sync(BundleWriter, path, label)) as writer:
         history: list[Message] = [Genesis(chain.version(0))] if known.tip is None else []
         while after < tip.number:
-            history.append(commit := device.ledger.commit_after(after))
-            after = commit.versions[-1].body.number
+            history.append(step := device.ledger.commits.step_after(after))
+            after = step.last.number
             if len(history) >= BATCH_MESSAGES:
                 await trio.to_thread.run_sync(writer.add, history)
                 history = []

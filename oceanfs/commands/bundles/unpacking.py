@@ -13,6 +13,7 @@ import trio
 from oceanfs.api.bundles import ApplyBundle, BundleApplied
 from oceanfs.blocks.names import name_for
 from oceanfs.blocks.space import DiskFull
+from oceanfs.commands.bundles.gaps import GapFiller
 from oceanfs.commands.bundles.packing import BATCH_MESSAGES, until_election_idle
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.consensus.fork_handler import MAX_BRANCH_VERSIONS
@@ -33,7 +34,7 @@ from oceanfs.net.messages import (
 from oceanfs.runtime.tasks import first_of
 from oceanfs.transfer.bundle_file import BadBundle, BundleReader
 from oceanfs.transfer.fetcher import Unavailable
-from oceanfs.voting.catch_up import HistoryReply
+from oceanfs.voting.catch_up import HistoryStep, SkippingCommit, commit_of, start_of
 from oceanfs.voting.statement_log import Equivocation
 from oceanfs.voting.version_run import Candidate, Commit
 
@@ -57,7 +58,6 @@ class _Unpacker:
         self._device, self._ledger, self._reader = device, device.ledger, reader
         self._offer_receiver, self._is_incomplete = device.offer_receiver, False
         self._new_versions = self._new_updates = self._new_votes = self._new_blocks = 0
-        self._bridge: list[Commit] = []
 
     async def run(self) -> BundleApplied:
         label = self._reader.label
@@ -95,62 +95,61 @@ class _Unpacker:
 
     async def _take_commits(self, *, only_check: bool) -> None:
         """Applies the bundle's commits, or with `only_check` sees that they follow on from this device's history."""
-        history = self._reader.history()
+        device, history, shared = self._device, self._reader.history(), 0
+        is_vouched = self._ledger.roster.may_write(self._reader.label.sender)
+        filler = GapFiller(self._ledger, device.backfill, is_vouched=is_vouched)
         while batch := await trio.to_thread.run_sync(_next_batch, history, BATCH_MESSAGES):
-            for commit in (each for each in batch if isinstance(each, Commit)):
+            for step in (each for each in batch if isinstance(each, HistoryStep)):
                 tip = self._ledger.tip.number
-                if commit.versions[0].body.number > tip + 1:
+                if start_of(step) > tip:
                     raise _for_another(tip)
                 if only_check:
                     return
-                if self._device.forks.parts_from(commit):
-                    await self._take_branch(commit)
+                shared = step.last.number if device.forks.has_end_of(step) else shared
+                if device.forks.parts_from(step):
+                    await self._take_branch(shared)
                     return
-                self._stop_if_dismissed_by(commit)
-                self._device.elections.accept(commit)
-                self._bridge_gap(commit)
+                self._accept(step)
+                filler.gather(step)
                 self._new_versions += self._ledger.tip.number - tip
                 await trio.lowlevel.checkpoint()
+        await filler.fill()
         if (self._reader.label.position.tip or 0) > self._ledger.tip.number:
             raise _for_another(self._ledger.tip.number)
 
-    def _stop_if_dismissed_by(self, commit: Commit) -> None:
-        """Takes only the motion, as over a connection, so the device still shows its unsent work under its own key."""
-        change, departures = commit.versions[-1].body.change, self._device.departures
-        if change is not None and self._device.id not in change.roster and self._ledger.is_news(commit):
+    def _accept(self, step: HistoryStep) -> None:
+        """Of its own dismissal it takes only the motion, so the device still shows its unsent work."""
+        device, ledger = self._device, self._ledger
+        if isinstance(step, SkippingCommit) and step.base.body.number > ledger.tip.number:
+            device.elections.skip(step)
+        commit, change = commit_of(step), step.last.change
+        if change is not None and device.id not in change.roster and ledger.is_news(commit):
             for motion in change.motions:
-                departures.hear(motion)
+                device.departures.hear(motion)
             raise BadBundle("By that bundle this device is no longer a member; copy out your work, and join anew.")
+        device.elections.accept(commit)
 
-    def _bridge_gap(self, commit: Commit) -> None:
-        """Only a gap's high end can prove what leads to it, so commits are gathered until that is reached."""
-        if (gap := self._ledger.chain.gap_holding(commit.versions[0].body.number)) is not None:
-            self._bridge.append(commit)
-            if commit.versions[-1].body.number == gap.high:
-                bridge, self._bridge = tuple(self._bridge), []
-                if bridge[0].versions[0].body.number == gap.low + 1:
-                    self._ledger.fill_gap(HistoryReply(self._ledger.pinned(gap.low), bridge))
-
-    async def _take_branch(self, first: Commit) -> None:
-        """Takes the rest of a bundle whose history differs from this device's, from `first` on."""
-        ledger, start = self._ledger, first.versions[0].body
-        if ledger.chain.version(start.number - 1).id != start.previous:
+    async def _take_branch(self, shared: int) -> None:
+        """Takes the rest of a bundle whose history differs from this device's, from the commit ending at `shared`."""
+        ledger = self._ledger
+        if not shared:
             raise BadBundle("That bundle continues another history than this device's; make one without --for.")
-        later = (each for each in self._reader.history() if isinstance(each, Commit))
-        later = (each for each in later if each.versions[0].body.number >= start.number)
+        later = (
+            each for each in self._reader.history() if isinstance(each, HistoryStep) and each.last.number >= shared
+        )
         branch = await trio.to_thread.run_sync(list, islice(later, MAX_BRANCH_VERSIONS))
-        self._device.forks.consider(branch)
-        if branch[-1].versions[-1].body.generation < ledger.tip.generation:
+        self._device.forks.consider(branch, self._reader.label.sender)
+        if branch[-1].last.generation < ledger.tip.generation:
             raise BadBundle(
                 "That bundle's maker has not heard that the volume was recovered; apply a bundle from this device "
                 "there, then make a new one."
             )
-        if ledger.tip.version.id != branch[-1].id:
+        if ledger.tip.version.id != commit_of(branch[-1]).id:
             raise BadBundle(
                 "That bundle has another history than this device, so its work was not applied; see "
                 "`oceanfs-ctl status` on both."
             )
-        self._new_versions += ledger.tip.number - start.number + 1
+        self._new_versions += ledger.tip.number - branch[0].versions[0].body.number + 1
 
     async def _take_blocks(self) -> list[Message]:
         """Stores the bundle's blocks, and returns the messages that follow them."""

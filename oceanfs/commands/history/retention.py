@@ -39,6 +39,7 @@ async def collect_garbage(context: Context, request: CollectGarbage) -> Collecte
         with trio.move_on_after(WRITERS_WAIT_S):  # those in reach report within a moment of a commit
             while _is_about_to_hear(device):  # noqa: ASYNC110
                 await trio.sleep(0.02)
+        await device.pruner.prune()
         held_back_by = () if request.force else tuple(collector.holding_back())
         freed_bytes = await collector.collect(force=request.force)
     await device.eraser.finish(collector.gauge)

@@ -74,6 +74,8 @@ def _with_root(device: Device, condition: Condition) -> Condition:
     if condition.test is not Predicate.VERSION_IS:
         return condition
     chain = device.ledger.chain
+    if chain.record_number(condition.number) != condition.number:
+        return condition  # The version is pruned, and its VGUID equals no root, so the condition fails.
     if condition.number > chain.tip.number or (version := chain.version(condition.number)).id != condition.digest:
         raise NoSuchVersion(f"This device has no such version {condition.number}; use one that was read here.")
     return replace(condition, digest=version.body.root.name)
@@ -83,7 +85,7 @@ def _report(device: Device, update: Digest) -> Outcome:
     chain, status = device.ledger.chain, cast(TransactionStatus, device.ledger.status_of(update) or UpdateState.ABORTED)
     if (number := chain.number_applying(update)) is None:
         return Outcome(update.hex(), status)
-    version = chain.version(number)
+    version = chain.version(chain.record_number(number))
     verdict = next((stamp.verdict for stamp in version.body.applied if stamp.update == update), None) or GuardVerdict()
     decided = version_result(device, version)
     return Outcome(update.hex(), status, decided, verdict.alternative, verdict.change, verdict.errno)

@@ -48,10 +48,13 @@ def choose(
     newest = _newest_within_bounds(chain, where, now_ns)
     if at_ns is not None and newest is tip and at_ns <= now_ns and not caught_up and as_of_ns < at_ns:
         raise TipMayBeStale(at_ns)
-    if newest is None or not _qualifies(chain, where, newest, now_ns, since_ns):
+    is_pruned = newest is not None and newest is not tip and chain.pruned.covering(newest.body.number) is not None
+    if newest is None or not (is_pruned or _qualifies(chain, where, newest, now_ns, since_ns)):
         if not caught_up and _may_be_later(chain, where, newest):
             raise TipMayBeStale(None)
         _require_records(chain, retained, where)
+        if where.vguid is not None and chain.pruned and not chain.numbers_named(where.vguid):
+            raise Expired("That VGUID was dropped, or is not of this history; read a later version.")
         raise NoSuchVersion(f"No version fits that, and the newest is {tip.body.number}; see `oceanfs-ctl log`.")
     number, until_ns = newest.body.number, where.kept_until_ns or 0
     if not retained.lasts(number, until_ns):
@@ -82,7 +85,7 @@ def _newest_within_bounds(chain: Chain, where: Where, now_ns: int) -> Signed[Ver
     """Applies only the upper bounds. Nothing is searched while the tip meets them."""
     newest = chain.tip.version
     if where.max_number is not None and where.max_number < newest.body.number:
-        newest = chain.version(where.max_number)
+        newest = chain.version(chain.record_number(where.max_number))
     if where.vguid is not None and where.vguid != newest.id.hex():
         numbers = chain.numbers_named(where.vguid)
         if not numbers or numbers[0] > newest.body.number:

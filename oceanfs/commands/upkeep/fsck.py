@@ -121,17 +121,15 @@ async def _examine(device: Device, gauge: ProgressGauge) -> FsckFindings:
         gauge.begin("Fetching what is still on its way", "bytes", count=lambda: device.store.added_bytes)
         await _await_arrivals(device, roots)
     previous, checking = None, gauge.begin("Checking the history", "versions", tip.number + 1)
-    for number in range(tip.number + 1):
-        checking.done = number
-        version, gap = device.ledger.chain.find(number), device.ledger.chain.gap_holding(number)
-        if gap is not None and number < gap.high:
-            continue
-        if version is None or (gap is None and version.body.previous != previous):
+    chain = device.ledger.chain
+    for count, number in enumerate(chain.expected_numbers(tip.number)):
+        checking.done, version = number, chain.find(number)
+        if version is None or (chain.has_commit(number) and version.body.previous != previous):
             findings.faults.append(f"the record of version {number} is missing or does not follow the one before")
         elif _is_readable(device, number) and not await finder.is_sound(device.ledger.retained.root_of(version).name):
             findings.versions.append(number)
         previous = None if version is None else version.id
-        await yield_at_times(number, STEP)
+        await yield_at_times(count, STEP)
     gauge.begin("Checking the files' records")
     verdicts = [await finder.is_sound(root) for root in roots]
     if layers is not None:

@@ -164,7 +164,7 @@ class Device:
 
     def _after_commit(self, _: object) -> None:
         before, self._tip = self._tip, self.ledger.tip
-        self._referee.committed(self.host.name, self.ledger.commit_after(before.number), before)
+        self._referee.committed(self.host.name, self.ledger.commits.after(before.number), before)
         self.host.may_crash("after installing")
         for connection in self._connections.values():
             if self._are_both_members(connection) != (connection in self.peers.all()):

@@ -103,7 +103,7 @@ class PeerFeed:
         self._peer, self._ledger, self.changed = peer, ledger, ledger.changed
 
     def commits(self) -> list[Message]:
-        commit = self._ledger.commit_after(self._peer.tip)
+        commit = self._ledger.commits.after(self._peer.tip)
         self._peer.tip = commit.versions[-1].body.number
         return [commit]
 
