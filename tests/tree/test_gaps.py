@@ -162,6 +162,7 @@ def test_a_newcomer_reads_at_once_and_votes_and_proposes_only_when_it_has_the_hi
 
 def test_forged_anchors_and_leaps_are_refused(fleet: Fleet, ann: Device) -> None:
     write_history(ann)
+    ann.client.set_retention("forever")  # a token names the last change of the roster
     lee, token = fleet.device("lee"), ann.client.invite("reader", voter=False)
     write_history(ann)
     for fault, refusal in (("false_anchors", "not the one that was asked for"), ("false_leaps", "does not prove")):
