@@ -15,6 +15,7 @@ from oceanfs.device import Device
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.motion import Ruling
 from oceanfs.history.safeguard import REVIEW_NS, Loss
+from oceanfs.volume.purge_marks import forget_marks
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import PastState, add_snapshot, find_snapshot, list_snapshots
 from oceanfs.workspace.workspace import Workspace
@@ -59,12 +60,19 @@ async def undo_losses(context: Context, request: UndoLosses) -> Undone:
     for each in local.safeguards:
         if each.loss is Loss.DELETED_SNAPSHOT:
             names += await workspace.fetcher.retrying(_bring_back, device, workspace, each.number)
-    await workspace.publisher.publish_durably()
     waiting = [*(each.purge for each in local.purges if each.original_below), *device.ledger.retained.unknown_purges()]
+    if waiting:
+        await workspace.fetcher.retrying(_forget_marks, workspace, len(device.ledger.roster.purges) - len(waiting))
+    await workspace.publisher.publish_durably()
     if local.deferred or waiting:
         up_to, floor = (local.deferred[-1].kept_from, local.floor) if local.deferred else (0, 0)
         await until_committed(device, device.motions.move(Ruling(up_to, floor, tuple(each.number for each in waiting))))
     return Undone(bool(local.deferred), len(waiting), tuple(map(os.fsdecode, names)))
+
+
+def _forget_marks(workspace: Workspace, standing: int) -> None:
+    with workspace.working.layers.change():
+        forget_marks(workspace.working.layers.shared, standing)
 
 
 def _lost_snapshots(device: Device, workspace: Workspace, number: int) -> dict[bytes, PastState]:

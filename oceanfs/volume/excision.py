@@ -7,6 +7,7 @@ from oceanfs.volume.followed_path import FollowedPath
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.keys import VOLUME, KeyKind, key_for
 from oceanfs.volume.merge_log import forget_merges
+from oceanfs.volume.purge_marks import ANY_FILE, origin_of
 from oceanfs.volume.records import Records
 
 
@@ -21,6 +22,8 @@ class Excision:
         self._path, self._present = path, present
         self.doomed: dict[Ino, set[bytes]] = {}
         """The paths at which each inode is to go."""
+        self.places: set[tuple[Link, Ino]] = set()
+        """The topmost entries that `cut` has removed, as a `PurgeMark` names them."""
 
     def note(self, state: Records, trail: FollowedPath) -> None:
         for path in {self._path, *trail.paths}:
@@ -34,17 +37,18 @@ class Excision:
         """Edits the state's draft, and returns the paths removed. `candidates` include all the doomed that it has."""
         named = ((ino, link) for ino in candidates for link in state.links(ino) if self._is_doomed(state, ino, link))
         going = {state.path_at(link): (ino, link) for ino, link in (*named, *_subtree_at(state, self._path))}
-        removed = set[bytes]()
+        removed: dict[bytes, tuple[Link, Ino]] = {}
         for path, (ino, link) in sorted(going.items(), reverse=True):
             if not state[ino].children:
                 for copy in state.copies_of(state.lineage_of(ino)):
                     state.set_conflict(copy, None)  # A copy that stays loses the base that it shared with the file.
+                removed[path] = link, ANY_FILE if path == self._path else origin_of(state, ino)
                 state.remove(ino, link)
-                removed.add(path)
+        self.places.update(place for path, place in removed.items() if path.rpartition(b"/")[0] not in removed)
         forget_merges(state)  # The sides of merges, and the parts of files that were still open, have no path.
         for suffix, _ in list(state.scan(VOLUME, KeyKind.UNFINISHED)):
             state.draft.set(key_for(VOLUME, KeyKind.UNFINISHED, suffix), None)
-        return removed
+        return set(removed)
 
     def _is_doomed(self, state: Records, ino: Ino, link: Link) -> bool:
         if (path := state.path_at(link)) in self.doomed[ino]:

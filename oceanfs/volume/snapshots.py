@@ -80,6 +80,12 @@ def replace_snapshot(records: Records, name: bytes, tree: Tree, purges: int | No
     records.draft.set(snapshot_key(name), Value(encode(replace(label, purges=purges or label.purges)), tree.root))
 
 
+def is_purged_from(later: Value, earlier: Value) -> bool:
+    """Whether the record of a snapshot is what purges have made of an earlier one."""
+    label, old = decode(_Label, later.data), decode(_Label, earlier.data)
+    return label.purges > old.purges and replace(label, purges=old.purges) == old
+
+
 def delete_snapshot(records: Records, name: bytes) -> None:
     records.draft.set(snapshot_key(name), None)
 

@@ -1,15 +1,16 @@
 """`purge`."""
 
 import os
-from contextlib import closing
+from contextlib import closing, suppress
 
 from oceanfs.blocks.keyed_store import KeyedStore
-from oceanfs.blocks.names import MissingBlock
+from oceanfs.blocks.names import MissingBlock, name_in
 from oceanfs.blocks.store import Store
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.ledger.keyring import Keyring
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.volume.records import Records
 from testkit.archives import bytes_in, key_of, recovered, stored_bytes
 from testkit.devices import Fleet, apart, settle, wait_for
 from tests.group.steps import carry, commit
@@ -151,7 +152,7 @@ def test_a_writers_purge_waits_on_the_others_for_an_admin_to_undo_or_confirm_it(
     assert all(device.client.fsck().clean for device in (ann, bob))
 
 
-def test_a_device_that_was_off_follows_several_purges_and_its_snapshot_is_named(fleet: Fleet) -> None:
+def test_a_device_that_was_off_follows_several_purges_and_its_snapshots_are_purged_too(fleet: Fleet) -> None:
     ann, bob = fleet.mounted("ann", "bob")
     (ann.root / "old").mkdir()
     for name in ("one", "two", "old/thesis"):
@@ -163,6 +164,9 @@ def test_a_device_that_was_off_follows_several_purges_and_its_snapshot_is_named(
     before = past(bob)
     with apart(bob):
         bob.client.create_snapshot("offline")
+        bob.client.create_snapshot("regretted")
+        bob.client.last_update()
+        bob.client.delete_snapshot("regretted")
         for name in ("one", "two", "thesis"):
             (ann.root / name).unlink()
         for name in ("one", "two", "old"):
@@ -171,9 +175,10 @@ def test_a_device_that_was_off_follows_several_purges_and_its_snapshot_is_named(
     settle(ann, bob)
     after = past(bob)
     assert {name: after[name] for name in before} == without(before, "one", "two", "old/thesis")
-    assert all("'offline'" in device.warnings()["unpurged_snapshot"] for device in (ann, bob))
-    assert ann.json("purge", "/one", "--yes")["snapshots"] == ["offline"]
-    assert "unpurged_snapshot" not in ann.warnings()
+    for device in (ann, bob):
+        assert [each.name for each in device.client.snapshots()] == ["early", "offline"]
+        assert texts(device.root / ".snapshots/offline") == {"thesis": "old/thesis goes on"}
+        assert "unpurged_snapshot" not in device.warnings()
 
     settle(ann, bob)
     bob.client.drop_history()
@@ -181,3 +186,49 @@ def test_a_device_that_was_off_follows_several_purges_and_its_snapshot_is_named(
     ann.ctl("retention", "--undo")
     settle(ann, bob)
     assert "run it on ann" in bob.refusal("purge", "/two", "--yes")
+
+
+def sealed_blocks(stopped, path):
+    with closing(Store(stopped.state / "store")) as store:
+        ledger = Ledger(store)
+        node_store = NodeStore(KeyedStore(store, Keyring(identity_of(stopped), store, ledger).secret))
+        state = Records(Tree.opened(node_store, ledger.tip.version.body.root))
+        return [store.read_block(name_in(ref)) for ref in (state.draft.base.root, state[state.find(path)].content.ref)]
+
+
+def test_no_block_of_a_secret_stays_on_a_device_that_worked_offline_or_on_those_that_it_returns_to(
+    fleet: Fleet,
+) -> None:
+    ann, bob = fleet.mounted("ann", "bob")
+    server, lazy = fleet.invited(ann, "server", "storage", voter=False), fleet.lazy(ann, "cat")
+    (ann.root / "bulk").write_bytes(os.urandom(2 * MIB))
+    (ann.root / "secret").write_bytes(secret := os.urandom(5000))
+    settle(ann, bob, server, lazy)
+    assert (lazy.root / "secret").read_bytes() == secret
+    ann.stop()
+    blocks = sealed_blocks(ann, b"secret")
+    ann.mount()
+
+    def has_remains(device):
+        with suppress(FileNotFoundError):
+            stored = [path.read_bytes() for path in sorted(device.state.glob("store/packs/*"))]
+            if len(stored) == len(list(device.state.glob("store/packs/*"))):
+                return any(block in pack for pack in stored for block in blocks)
+        return True
+
+    settle(ann, bob, server, lazy)
+    with apart(bob):
+        (bob.root / "work").write_text("offline")
+        bob.client.create_snapshot("offline")
+        (ann.root / "secret").unlink()
+        ann.ctl("purge", "/secret", "--yes")
+        wait_for(lambda: "may have built on it: bob." in ann.warnings().get("erasing", ""), "status to say so")
+        ann.client.gc(force=True)
+        wait_for(lambda: not has_remains(ann), "the secret to be erased")
+        (bob.root / "more").write_text("offline")
+    settle(ann, bob, server, lazy)
+    for device in (ann, bob, server, lazy):
+        wait_for(lambda device=device: not has_remains(device), "the secret to be erased")
+        assert device.client.fsck().clean
+    assert sorted(os.listdir(bob.root / ".snapshots/offline")) == ["bulk", "work"]
+    assert (ann.root / "more").read_text() == "offline"

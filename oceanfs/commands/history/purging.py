@@ -23,6 +23,7 @@ from oceanfs.volume.excision import Excision
 from oceanfs.volume.followed_path import FollowedPath
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.merge_log import forget_merges
+from oceanfs.volume.purge_marks import add_marks
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import list_snapshots, replace_snapshot
 
@@ -93,7 +94,8 @@ class _Purge:
 
         def rewrite() -> None:
             with layers.change():
-                self._cut_snapshots(layers.shared, len(self._ledger.roster.purges) + 1)
+                self._cut_snapshots(layers.shared, ordinal := len(self._ledger.roster.purges) + 1)
+                add_marks(layers.shared, ordinal, self._excision.places)
                 forget_merges(layers.shared)
 
         await self._retrying(rewrite)

@@ -52,7 +52,7 @@ def past_cautions(device: Device) -> Iterator[Caution]:
         )
     yield from _erasure_cautions(device)
     if names := _snapshots_that_missed_a_purge(device):
-        message = f"A device that had not heard of the last purge took snapshots, which may hold the path: {names}."
+        message = f"Snapshots were taken of states that the last purge had not reached, and may hold the path: {names}."
         yield Caution("unpurged_snapshot", message, "Run `oceanfs-ctl purge` again, or delete them.")
     by_kind: dict[str, list[GuardedPast]] = {}
     for each in guarded_past(device):
