@@ -76,7 +76,7 @@ from oceanfs.transfer.pushed_blocks import PushedBlocks
 from oceanfs.transfer.replicator import Replicator
 from oceanfs.transfer.root_deltas import RootDeltas
 from oceanfs.upkeep.collector import Collector
-from oceanfs.upkeep.eraser import Eraser
+from oceanfs.upkeep.eraser import RemainsEraser
 from oceanfs.upkeep.evictor import Evictor
 from oceanfs.upkeep.hold_host import HoldHost
 from oceanfs.upkeep.loss_watcher import LossWatcher
@@ -168,10 +168,10 @@ class Device:
         self.locks = DeviceLocks(own_id, ledger, peers, workspace) if workspace else None
         mark = self.low_water_mark = LowWaterMark(ledger, peers, replicator, workspace)
         keeper = self._past_keeper = PastKeeper(own_id, ledger, lambda: peers.time_ns(ledger.tip))
-        self._purge_follower = PurgeFollower(own_id, store, ledger, peers, fetcher, replicator)
+        self._purge_follower = PurgeFollower(store, ledger, keeper, peers, fetcher, replicator)
         self.loss_watcher = LossWatcher(node_store, ledger, replicator, keeper, foreground) if node_store else None
         self.thinner, self.scrubber = Thinner(store, ledger, peers, mark, keeper), Scrubber(store, peers, fetcher)
-        eraser = self.eraser = Eraser(store, ledger, workspace)
+        eraser = self.eraser = RemainsEraser(store, ledger, workspace)
         self.evictor = self.hold_host = None
         if workspace and lazy_replicator and cache:
             self.evictor = Evictor(

@@ -28,7 +28,7 @@ def guarded_past(device: Device) -> Iterator[GuardedPast]:
     for drop in local.deferred:
         who = "a device" if drop.device is None else name_of(drop.device)
         yield GuardedPast(DROPPED_HISTORY, who, drop.kept_from, *_times(drop.until_ns, REVIEW_NS))
-    for known in (each for each in local.purges if each.original_below):
+    for known in device.ledger.retained.purges.waiting:
         times = _times(known.until_ns, REVIEW_NS)
         yield GuardedPast(PURGE, name_of(known.purge.device), known.purge.number, *times, whole_versions=known.unlisted)
     for each in sorted(local.safeguards, key=lambda each: each.number):
@@ -60,9 +60,9 @@ async def undo_losses(context: Context, request: UndoLosses) -> Undone:
     for each in local.safeguards:
         if each.loss is Loss.DELETED_SNAPSHOT:
             names += await workspace.fetcher.retrying(_bring_back, device, workspace, each.number)
-    waiting = [*(each.purge for each in local.purges if each.original_below), *device.ledger.retained.unknown_purges()]
+    waiting = device.ledger.retained.purges.outstanding
     if waiting:
-        await workspace.fetcher.retrying(_forget_marks, workspace, len(device.ledger.roster.purges) - len(waiting))
+        await workspace.fetcher.retrying(_forget_marks, workspace, len(device.ledger.retained.purges.done))
     await workspace.publisher.publish_durably()
     if local.deferred or waiting:
         up_to, floor = (local.deferred[-1].kept_from, local.floor) if local.deferred else (0, 0)

@@ -5,7 +5,7 @@ children, so each goes when its version does.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from oceanfs.blocks.names import Ref, SealedRoot, name_in
 from oceanfs.blocks.sealing import unseal
@@ -42,6 +42,17 @@ class KnownPurge:
     until_ns: int
     unlisted: int = 0
     """How many of the versions that this device keeps the purge would drop whole."""
+
+    @property
+    def is_waiting(self) -> bool:
+        return self.original_below > 0
+
+    def covers(self, number: int) -> bool:
+        """Whether this device goes by the purge's index for that version."""
+        return self.original_below <= number < self.purge.below
+
+    def carried_out(self) -> "KnownPurge":
+        return replace(self, original_below=0)
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, replace
 from heapq import merge
 from itertools import groupby
 
-from oceanfs.blocks.names import Bguid, Ref, SealedRoot, name_in
+from oceanfs.blocks.names import Bguid, SealedRoot
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.chain import Chain
 from oceanfs.history.policy import ThinningPass, with_thinning
-from oceanfs.history.purge import KnownPurge, Purge, Substitutes, read_index
+from oceanfs.history.purge import KnownPurge, Purge
+from oceanfs.history.purged_roots import PurgedRoots
 from oceanfs.history.safeguard import DeferredDrop, Safeguard
 from oceanfs.history.spans import VersionSpan, VersionSpans
 from oceanfs.history.thinned import ThinnedVersions
@@ -50,7 +51,7 @@ class RetainedVersions:
         self.own = self._table.get() or ()
         self._local_table = Table(store, "retention", LocalRetention)
         self._local = self._local_table.get()
-        self._indexes: dict[Ref, Substitutes] = {}
+        self.purges = PurgedRoots(store, chain, lambda: self.local.purges)
         self._frontier: tuple[object, int] = None, 0
 
     @property
@@ -122,7 +123,7 @@ class RetainedVersions:
 
     def is_kept_as_made(self, number: int) -> bool:
         """Whether a version is kept, and no purge has taken effect on it."""
-        return self.is_kept(number) and number >= self.purged_below
+        return self.is_kept(number) and number >= self.purges.below
 
     def lasts(self, number: int, until_ns: int) -> bool:
         """Whether a version is kept, and will be until then. The newest always is."""
@@ -163,17 +164,12 @@ class RetainedVersions:
             below = max(self.lacks_below, self._thinned().untouched_from())
             while below and self.is_kept(below - 1):
                 below -= 1
-            self._frontier = situation, max(below, self.purged_below)
+            self._frontier = situation, max(below, self.purges.below)
         return self._frontier[1]
 
     def root_of(self, version: Signed[VersionRecord]) -> SealedRoot:
         """Returns the root that a version has on this device, which is its own unless a path was purged from it."""
-        number = version.body.number
-        for known in reversed(self.local.purges):
-            is_covered = known.original_below <= number < known.purge.below
-            if is_covered and (root := self.substitutes_of(known.purge).get(number)) is not None:
-                return root
-        return version.body.root
+        return self.purges.root_of(version)
 
     def roots_of(self, numbers: Iterable[int]) -> Iterator[Bguid]:
         """Yields the root block of each of these versions whose record is here."""
@@ -181,29 +177,11 @@ class RetainedVersions:
 
     def roots_for_purges(self) -> list[Bguid]:
         """Returns each purge's index, and the roots that wait to take the place of kept versions' own."""
-        roots = [name_in(each.purge.index) for each in self.local.purges]
-        for known in (each for each in self.local.purges if each.original_below):
-            waiting = map(self.substitutes_of(known.purge).get, self.numbers(0, known.original_below))
-            roots += [root.name for root in waiting if root is not None and self._store.has(root.name)]
-        return roots
+        return list(self.purges.needed(self.numbers))
 
-    def substitutes_of(self, purge: Purge) -> Substitutes:
-        if purge.index not in self._indexes:
-            self._indexes[purge.index] = read_index(self._store, purge.index)
-        return self._indexes[purge.index]
-
-    def unknown_purges(self) -> Iterator[Purge]:
-        known = {each.purge for each in self.local.purges}
-        return (each for each in self._chain.tip.roster.purges if each not in known)
-
-    @property
-    def purges_done(self) -> int:
-        return sum(not each.original_below for each in self.local.purges)
-
-    @property
-    def purged_below(self) -> int:
-        """The versions from this one on have their own roots here."""
-        return max((each.purge.below for each in self.local.purges if not each.original_below), default=0)
+    def unlisted_by(self, purge: Purge) -> list[int]:
+        """Returns the kept versions that a purge drops whole, since the device that made it lacked them."""
+        return [each for each in self.numbers(0, purge.below) if each not in self.purges.substitutes_of(purge)]
 
     @property
     def wanted_gone_below(self) -> int:
@@ -214,16 +192,7 @@ class RetainedVersions:
     @property
     def erased_below(self) -> int:
         """This rises whenever the user has asked for something to leave no trace."""
-        return max(self.floor, self.purged_below)
-
-    def with_purges_done(self, up_to: int) -> LocalRetention:
-        """Returns what to store for the purges up to that version to take effect."""
-        due = [each for each in self.local.purges if each.original_below and each.purge.number <= up_to]
-        unlisted = (
-            n for each in due for n in self.numbers(0, each.purge.below) if n not in self.substitutes_of(each.purge)
-        )
-        purges = tuple(replace(each, original_below=0) if each in due else each for each in self.local.purges)
-        return replace(self.without(VersionSpan(number, number + 1) for number in unlisted), purges=purges)
+        return max(self.floor, self.purges.below)
 
     def _with_safeguarded(self, numbers: Iterable[int], start: int, stop: int) -> Iterator[int]:
         """Merges the safeguarded versions in [start, stop) into numbers that are in order."""

@@ -1,4 +1,4 @@
-"""Keeps one device from destroying the past on the others: it defers drops of history, and keeps safeguards."""
+"""Keeps one device from destroying the past on the others: it defers drops and purges, and keeps safeguards."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -9,8 +9,10 @@ from itertools import islice, takewhile
 from oceanfs.blocks.space import DiskFull
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.policy import DAY_S, SECOND_NS
+from oceanfs.history.purge import Purge
 from oceanfs.history.retained import LocalRetention
 from oceanfs.history.safeguard import REVIEW_NS, DeferredDrop, Loss, Safeguard
+from oceanfs.history.spans import VersionSpan
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.voting.version_run import MAX_RUN_VERSIONS
@@ -24,9 +26,9 @@ CLOCK_SLACK_NS = DAY_S * SECOND_NS
 
 
 class PastKeeper:
-    """Decides when a drop of history takes effect on this device, and which safeguards it has.
+    """Decides when a drop of history or a purge takes effect on this device, and which safeguards it has.
 
-    A drop by an admin, or by this device, takes effect at once. Any other waits for an admin's ruling, or for a week.
+    One by an admin, or by this device, takes effect at once. Any other waits for an admin's ruling, or for a week.
     """
 
     def __init__(self, own_id: DeviceId, ledger: Ledger, clock_ns: Callable[[], int]) -> None:
@@ -61,9 +63,32 @@ class PastKeeper:
                 replace(local, floor=floor, safeguards=safeguards, deferred=deferred, expired_ns=now_ns)
             )
         guarded_from = min((each.number for each in safeguards if each.loss is Loss.MASS_CHANGE), default=math.inf)
-        waiting = (each for each in local.purges if each.original_below)
+        waiting = self._retained.purges.waiting
         if due := list(takewhile(lambda each: each.until_ns <= now_ns and each.purge.below <= guarded_from, waiting)):
-            self._ledger.retain(self._retained.with_purges_done(due[-1].purge.number))
+            self._carry_out_up_to(due[-1].purge)
+
+    def obeys(self, purge: Purge) -> bool:
+        return self._trusts(purge.device, is_admin=purge.by_admin) or self._is_settled(purge.number)
+
+    def carry_out_purges(self) -> None:
+        """Lets the purges that this device obeys take effect, and with each all those before it."""
+        if due := [each.purge for each in self._retained.purges.waiting if self.obeys(each.purge)]:
+            self._carry_out_up_to(due[-1])
+
+    def _carry_out_up_to(self, last: Purge) -> None:
+        retained = self._retained
+        due = [each for each in retained.purges.waiting if each.purge.number <= last.number]
+        unlisted = (number for each in due for number in retained.unlisted_by(each.purge))
+        purges = tuple(each.carried_out() if each in due else each for each in retained.local.purges)
+        self._ledger.retain(replace(retained.without(VersionSpan(n, n + 1) for n in unlisted), purges=purges))
+
+    def _trusts(self, device: DeviceId, *, is_admin: bool) -> bool:
+        return is_admin or device == self._own_id
+
+    def _is_settled(self, number: int) -> bool:
+        """Whether an admin has confirmed what that version did to the past, or this device joined after it."""
+        member = self._ledger.roster.record_of(self._own_id)
+        return number <= max(self._ledger.roster.rulings.confirmed_up_to, 0 if member is None else member.joined)
 
     def _add(self, safeguards: Iterable[Safeguard], limit: int) -> None:
         ledger, local = self._ledger, self._retained.local
@@ -95,17 +120,13 @@ class PastKeeper:
         known, deferred = {each.kept_from: each for each in local.deferred}, list[DeferredDrop]()
         for number in islice(self._drops_after(max(floor, rulings.undone_up_to)), MAX_RUN_VERSIONS + MAX_DEFERRED):
             droppers, is_trusted = self._droppers(number)
-            if is_trusted or number <= max(rulings.confirmed_up_to, self._joined()):
+            if is_trusted or self._is_settled(number):
                 floor, released_below = number, max(released_below, number if is_trusted else 0)
                 break
             until_ns = known[number].until_ns if number in known else self._clock_ns() + REVIEW_NS
             deferred.insert(0, DeferredDrop(number, next(iter(droppers), None), until_ns))
         safeguards = tuple(each for each in local.safeguards if each.number >= released_below)
         return replace(local, floor=floor, safeguards=safeguards, deferred=tuple(deferred[-MAX_DEFERRED:]))
-
-    def _joined(self) -> int:
-        member = self._ledger.roster.record_of(self._own_id)
-        return 0 if member is None else member.joined
 
     def _drops_after(self, floor: int) -> Iterator[int]:
         """Yields the versions that dropped history, newest first, as far as they are not hidden in a gap."""
@@ -121,5 +142,5 @@ class PastKeeper:
             chain = self._ledger.chain
             droppers = [stamp.writer for stamp in chain.version(number).body.applied if stamp.drops_history]
             roster = chain.roster_at(number - 1)
-            return droppers, any(each == self._own_id or roster.is_admin(each) for each in droppers)
+            return droppers, any(self._trusts(each, is_admin=roster.is_admin(each)) for each in droppers)
         return [], False

@@ -116,7 +116,7 @@ class Replicator:
         """Until a purge's index is here, it is not known which roots the versions before it have."""
         if self.held is None or self.whole_versions > self.held or self._ledger.chain.gaps:
             return False
-        return all(each.below <= self.whole_versions for each in self._ledger.retained.unknown_purges())
+        return all(each.below <= self.whole_versions for each in self._ledger.retained.purges.unknown)
 
     async def _fetch_kept(self, numbers: list[int], stop: int) -> bool:
         """Returns whether to go on. What nobody has is damage, unless a peer says that it has given that up."""

@@ -28,7 +28,7 @@ from oceanfs.runtime.gauge import ProgressGauge, WorkSurvey
 from oceanfs.runtime.remaining_work import STEP_ITEMS, RemainingWork, yield_at_times
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Fetcher
-from oceanfs.upkeep.eraser import Eraser, ErasureRequest
+from oceanfs.upkeep.eraser import RemainsEraser, ErasureRequest
 from oceanfs.upkeep.reclaimer import roots_in_progress
 from oceanfs.workspace.workspace import Workspace
 
@@ -68,7 +68,7 @@ class Collector:
         fetcher: Fetcher,
         elections: Elections,
         workspace: Workspace | None,
-        eraser: Eraser,
+        eraser: RemainsEraser,
     ) -> None:
         self._own_id, self._store, self._ledger, self._peers = own_id, store, ledger, peers
         self._peer_progress, self._fetcher, self._elections = peer_progress, fetcher, elections
@@ -209,7 +209,7 @@ class Collector:
         with ExitStack() as stack:
             published = [] if self._workspace is None else stack.enter_context(self._workspace.timeline.recording())
             await marking.add(ledger.retained.roots_of(self._spared(below, later)))
-            if below < ledger.retained.purged_below:  # An absent writer built on a version as it was.
+            if below < ledger.retained.purges.below:  # An absent writer built on a version as it was.
                 await marking.add(ledger.chain.roots_of(n for n in self._spared(below, later) if n >= below))
             if self._workspace is not None:
                 await marking.add(self._workspace.timeline.own_roots(partial(self._is_spared, below)))

@@ -56,7 +56,7 @@ class ErasureRequest:
     in_use: frozenset[Hashable]
 
 
-class Eraser:
+class RemainsEraser:
     """Says when a sweep has to be followed by an erasure, and carries that out one pack at a time."""
 
     def __init__(self, store: Store, ledger: Ledger, workspace: Workspace | None) -> None:
@@ -155,7 +155,7 @@ class Eraser:
 
     def _asked(self) -> tuple[int, int]:
         retained = self._ledger.retained
-        return retained.floor, retained.purged_below
+        return retained.floor, retained.purges.below
 
     def _vector(self) -> Vector:
         version = self._ledger.chain.find(max(self._asked())) or self._ledger.tip.version

@@ -29,7 +29,7 @@ from oceanfs.transfer.cache_budget import CacheBudget
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.transfer.outline import OutlineFetcher
 from oceanfs.transfer.subtree import NoSuchPath, SubtreeWalk, quoted
-from oceanfs.upkeep.eraser import Eraser
+from oceanfs.upkeep.eraser import RemainsEraser
 from oceanfs.upkeep.low_water_mark import LowWaterMark
 from oceanfs.upkeep.reclaimer import roots_in_progress
 from oceanfs.volume.changes import InodeChange
@@ -64,7 +64,7 @@ class Evictor:
         outline: OutlineFetcher,
         cache: CacheBudget,
         mark: LowWaterMark,
-        eraser: Eraser,
+        eraser: RemainsEraser,
     ) -> None:
         self._store, self._ledger, self._fetcher, self._elections = store, ledger, fetcher, elections
         self._workspace, self._outline, self._cache, self._mark = workspace, outline, cache, mark

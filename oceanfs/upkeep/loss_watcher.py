@@ -63,7 +63,7 @@ class LossWatcher:
         async with self._lock:
             ledger, rewinds, stop = self._ledger, self._ledger.rewinds, self._replicator.whole_versions
             for number in ledger.retained.numbers(self._next, stop):
-                if (version := ledger.chain.find(number)) is not None and number >= ledger.retained.purged_below:
+                if (version := ledger.chain.find(number)) is not None and number >= ledger.retained.purges.below:
                     with suppress(MissingBlock, Malformed):
                         await self._compare(self._last, version.body)
                     if rewinds != ledger.rewinds:

@@ -10,8 +10,8 @@ from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.purge import KnownPurge, Purge
 from oceanfs.history.safeguard import REVIEW_NS
 from oceanfs.history.spans import VersionSpan
-from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.past_keeper import PastKeeper
 from oceanfs.peers.peers import Peers
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
 from oceanfs.transfer.replicator import Replicator
@@ -23,9 +23,9 @@ class PurgeFollower:
     """Takes purges in order. No original goes before its substitute is whole here, so a lost purger loses nothing."""
 
     def __init__(
-        self, own_id: DeviceId, store: Store, ledger: Ledger, peers: Peers, fetcher: Fetcher, replicator: Replicator
+        self, store: Store, ledger: Ledger, keeper: PastKeeper, peers: Peers, fetcher: Fetcher, replicator: Replicator
     ) -> None:
-        self._own_id, self._store, self._ledger, self._retained = own_id, store, ledger, ledger.retained
+        self._keeper, self._store, self._ledger, self._retained = keeper, store, ledger, ledger.retained
         self._peers, self._fetcher, self._replicator = peers, fetcher, replicator
 
     async def run(self) -> None:
@@ -54,22 +54,12 @@ class PurgeFollower:
         if standing != local.purges:
             self._replicator.fetch_history_again()
             ledger.retain(replace(local, purges=standing))
-        if due := [each.purge for each in standing if each.original_below and self._is_obeyed(each.purge)]:
-            ledger.retain(self._retained.with_purges_done(due[-1].number))
-
-    def _is_obeyed(self, purge: Purge) -> bool:
-        roster = self._ledger.roster
-        joined = member.joined if (member := roster.record_of(self._own_id)) else 0
-        return (
-            purge.by_admin
-            or purge.device == self._own_id
-            or purge.number <= max(roster.rulings.confirmed_up_to, joined)
-        )
+        self._keeper.carry_out_purges()
 
     def _next_group(self) -> list[Purge]:
         """Returns purges that take effect together. Nobody keeps a root that a later one has replaced."""
-        unknown = list(self._retained.unknown_purges())
-        obeyed = [place for place, each in enumerate(unknown, 1) if self._is_obeyed(each)]
+        unknown = self._retained.purges.unknown
+        obeyed = [place for place, each in enumerate(unknown, 1) if self._keeper.obeys(each)]
         return unknown[: max(obeyed, default=len(unknown))]
 
     async def _learn(self, group: list[Purge]) -> None:
@@ -79,7 +69,7 @@ class PurgeFollower:
             held_below = group[-1].below if is_lazy else self._first_absent(group[-1].below)
             roots: dict[int, Bguid] = {}
             for purge in () if is_lazy else group:
-                substitutes = retained.substitutes_of(purge)
+                substitutes = retained.purges.substitutes_of(purge)
                 for number in retained.numbers(0, min(held_below, purge.below)):
                     if number not in substitutes:
                         roots.pop(number, None)
@@ -93,7 +83,7 @@ class PurgeFollower:
     def _note_known(self, group: list[Purge], held_below: int, lacking: list[int]) -> None:
         retained, now_ns, known = self._retained, self._peers.time_ns(self._ledger.tip), list[KnownPurge]()
         for purge in group:
-            unlisted = [each for each in retained.numbers(0, purge.below) if each not in retained.substitutes_of(purge)]
+            unlisted = retained.unlisted_by(purge)
             lacking += [each for each in unlisted if each >= held_below]
             count = sum(each < held_below and retained.lasts(each, now_ns) for each in unlisted)
             known.append(KnownPurge(purge, min(held_below, purge.below), now_ns + REVIEW_NS, count))
@@ -115,7 +105,7 @@ class PurgeFollower:
         if not (self._peers.by_id and self._store.space.has_room_for_others):
             raise Unavailable
         source, now_ns = self._peers.by_id.get(purge.device), self._peers.time_ns(self._ledger.tip)
-        given_up_below = source.lacks_below if source is not None and self._is_obeyed(purge) else 0
+        given_up_below = source.lacks_below if source is not None and self._keeper.obeys(purge) else 0
         absent = [number for number, root in roots.items() if not self._store.has(root)]
         lacking = [each for each in absent if each < given_up_below or not self._retained.lasts(each, now_ns)]
         await self._fetcher.make_whole([roots[each] for each in roots.keys() - set(lacking)], may_give_up=False)

@@ -258,7 +258,7 @@ class Workspace:
             raise BadWhen(f"There is already a snapshot named {text!r}; delete it first, or choose another name.")
         past = self.state_at(when)
         if when is None or find_snapshot(layers.shared, os.fsencode(when)) is None:
-            past = replace(past, purges=self._ledger.retained.purges_done)
+            past = replace(past, purges=len(self._ledger.retained.purges.done))
         with layers.change():
             add_snapshot(layers.shared, name, past)
         return past
@@ -276,7 +276,7 @@ class Workspace:
             add_snapshot(
                 self.working.layers.shared,
                 name.encode(),
-                PastState(tree, max(time.time_ns(), 0), None, self._ledger.retained.purges_done),
+                PastState(tree, max(time.time_ns(), 0), None, len(self._ledger.retained.purges.done)),
             )
         self.working.save()
 

@@ -97,7 +97,7 @@ class SyncBarrier:
             return
         await signal.until(lambda: replicator.whole_versions > newest and (not workspace or workspace.pins.are_here))
         await signal.until(
-            lambda: not any(each.device in self._device.peers.routes for each in ledger.retained.unknown_purges())
+            lambda: not any(each.device in self._device.peers.routes for each in ledger.retained.purges.unknown)
         )
         if self._device.loss_watcher is not None:
             await self._device.loss_watcher.catch_up()

@@ -44,7 +44,7 @@ async def purge_path(context: Context, request: PurgePath) -> Purged:
         action = NewPurge(below, await purge.rewrite_versions(below), len(device.ledger.roster.purges))
         await until_committed(device, device.motions.move(action), "The purge is filed, and takes effect")
         with trio.move_on_after(COMMIT_WAIT_S):
-            await device.changed.until(lambda: device.ledger.retained.purged_below >= below)
+            await device.changed.until(lambda: device.ledger.retained.purges.below >= below)
     return purged
 
 
@@ -168,7 +168,7 @@ def _check(device: Device, path: bytes) -> None:
         raise OceanError("This device is lazy, and has too little of the history; purge on one that is not.")
     if not device.can_commit:
         raise OceanError("Purging takes a majority of voters; connect to them and try again.")
-    if any(retained.unknown_purges()) or any(each.original_below for each in retained.local.purges):
+    if retained.purges.outstanding:
         raise OceanError("An earlier purge has not taken effect here yet; see `oceanfs-ctl status`.")
     if retained.lacks_below > retained.agreed_floor:
         no_fuller = {device.id, *(each.id for each in device.peers.all() if each.lacks_below >= retained.lacks_below)}

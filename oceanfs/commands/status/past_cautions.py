@@ -44,7 +44,7 @@ def past_cautions(device: Device) -> Iterator[Caution]:
             f"This device ran short of disk space, and dropped {' and '.join(what)}. Snapshots stay.",
             "`oceanfs-ctl usage` says what takes the space.",
         )
-    if (purge := next(device.ledger.retained.unknown_purges(), None)) is not None:
+    for purge in device.ledger.retained.purges.unknown[:1]:
         name = device.ledger.roster.name_of(purge.device)
         message = f"The purge in version {purge.number} has not taken effect here, since its data has not arrived."
         yield Caution(
@@ -93,7 +93,7 @@ def _snapshots_that_missed_a_purge(device: Device) -> str:
     with suppress(MissingBlock, Malformed):
         snapshots = list_snapshots(device.workspace.working.layers.shared)
         return ", ".join(
-            repr(os.fsdecode(name)) for name, past in snapshots.items() if past.purges < retained.purges_done
+            repr(os.fsdecode(name)) for name, past in snapshots.items() if past.purges < len(retained.purges.done)
         )
     return ""
 

@@ -146,7 +146,7 @@ async def _examine(device: Device, gauge: ProgressGauge) -> FsckFindings:
 def _is_readable(device: Device, number: int) -> bool:
     """A version that has not been fetched has no known root while a purge of it is on its way."""
     retained = device.ledger.retained
-    is_unknown = any(device.replicator.whole_versions <= number < each.below for each in retained.unknown_purges())
+    is_unknown = any(device.replicator.whole_versions <= number < each.below for each in retained.purges.unknown)
     return retained.is_kept(number) and not is_unknown
 
 
