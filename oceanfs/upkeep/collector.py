@@ -28,7 +28,7 @@ from oceanfs.runtime.gauge import ProgressGauge, WorkSurvey
 from oceanfs.runtime.remaining_work import STEP_ITEMS, RemainingWork, yield_at_times
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Fetcher
-from oceanfs.upkeep.eraser import RemainsEraser, ErasureRequest
+from oceanfs.upkeep.eraser import ErasureRequest, RemainsEraser
 from oceanfs.upkeep.reclaimer import roots_in_progress
 from oceanfs.workspace.workspace import Workspace
 
