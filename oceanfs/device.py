@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 import trio
 
@@ -66,6 +67,8 @@ from oceanfs.runtime.signal import Signals
 from oceanfs.runtime.tasks import Task, supervise
 from oceanfs.safety.census import Census
 from oceanfs.safety.sightings import SightingProtocol
+from oceanfs.search.name_index import NameIndex
+from oceanfs.search.tables import erase_tables
 from oceanfs.transfer.backfill import HistoryBackfill, HistoryProtocol
 from oceanfs.transfer.block_protocol import BlockProtocol
 from oceanfs.transfer.cache_budget import CacheBudget
@@ -105,8 +108,10 @@ class Device:
     A part that needs the volume's key is None on a storage device, and one for a lazy device is None on a full one.
     """
 
-    def __init__(self, identity: Identity, store: Store, runner: CommandRunner | None = None) -> None:
-        """With no `runner`, none of the user's resolvers and hooks are run."""
+    def __init__(
+        self, identity: Identity, store: Store, runner: CommandRunner | None = None, index_file: Path | None = None
+    ) -> None:
+        """With no `runner`, none of the user's resolvers and hooks are run. `index_file` is for the index of names."""
         own_id = self.id = identity.id
         self.identity, self.store = identity, store
         foreground = self.foreground = Foreground()
@@ -165,6 +170,9 @@ class Device:
                 identity, node_store, keyring, ledger, departures, peers, fetcher, foreground, room, is_lazy=member.lazy
             )
         self.workspace = workspace
+        self.name_index = NameIndex(identity, index_file, ledger, replicator, workspace) if workspace else None
+        if index_file and not workspace:
+            erase_tables(index_file)
         self.locks = DeviceLocks(own_id, ledger, peers, workspace) if workspace else None
         mark = self.low_water_mark = LowWaterMark(ledger, peers, replicator, workspace)
         keeper = self._past_keeper = PastKeeper(own_id, ledger, lambda: peers.time_ns(ledger.tip))
@@ -313,6 +321,7 @@ class Device:
         tasks += self.workspace.tasks() if self.workspace else []
         tasks += [self.locks.driver.run, self.locks.driver.hand_over] if self.locks else []
         tasks += [part.run for part in (self.proposer, self._expired_base, self.resolvers, self.loss_watcher) if part]
+        tasks += [self.name_index.run] if self.name_index else []
         tasks += [self.resolvers.run_hook] if self.resolvers else []
         tasks += [self.strict_calls.undo_abandoned] if self.strict_calls else []
         return tasks + ([self.hold_host.expire, self.hold_host.keep_current] if self.hold_host else [])
@@ -354,6 +363,11 @@ class Device:
         self.require_workspace()
         assert self.locks is not None
         return self.locks
+
+    def require_name_index(self) -> NameIndex:
+        self.require_workspace()
+        assert self.name_index is not None
+        return self.name_index
 
     def require_workspace(self) -> Workspace:
         if self.workspace is None:

@@ -21,8 +21,8 @@ PATIENCE_S = 30
 class LoneVoter(WorkingCopyDriver):
     """A whole device whose working copy is driven by path, and which commits by its own vote."""
 
-    def __init__(self, store, identity=IDENTITY):
-        self.store, self.device = store, Device(identity, store)
+    def __init__(self, store, identity=IDENTITY, index_file=None):
+        self.store, self.device = store, Device(identity, store, index_file=index_file)
         self.workspace, self.ledger = self.device.workspace, self.device.ledger
         self.node_store, self.working = self.workspace.node_store, self.workspace.working
         self.layers, self.names, self.files = self.working.layers, self.working.names, self.working.files
@@ -48,6 +48,7 @@ class LoneVoter(WorkingCopyDriver):
             device.replicator.keep_newest,
             device.replicator.keep_history,
             device.proposer.run,
+            device.name_index.run,
             *self.workspace.tasks(),
         ):
             nursery.start_soon(task)
@@ -59,9 +60,9 @@ def found(directory, now_ns=1):
 
 
 @asynccontextmanager
-async def running(directory, **options):
+async def running(directory, index_file=None, **options):
     with closing(Store(directory, **options)) as store:
-        solo = LoneVoter(store)
+        solo = LoneVoter(store, index_file=index_file)
         async with trio.open_nursery() as nursery:
             solo.start(nursery)
             yield solo

@@ -65,7 +65,8 @@ class _Daemon:
 
     def _open_device(self) -> Device:
         state = self._state
-        return Device(load_identity(state.key_file), self._store, CommandRunner(state.workbench, state.mountpoints))
+        runner = CommandRunner(state.workbench, state.mountpoints)
+        return Device(load_identity(state.key_file), self._store, runner, state.name_index)
 
     def save(self) -> None:
         self.device.save()

@@ -9,7 +9,7 @@ from oceanfs.api import membership
 from oceanfs.api.agreement import GetLastUpdate, GetUpdateStatus, ListPendingUpdates
 from oceanfs.api.archive import ArchiveNow, GetArchiveStatus, Offload, SetArchive
 from oceanfs.api.bundles import ApplyBundle, BundleApplied, BundleMade, CreateBundle
-from oceanfs.api.call import ControlClient, HostPath
+from oceanfs.api.call import ControlClient, HostPath, stream
 from oceanfs.api.files import (
     Adopted,
     AwaitAdoption,
@@ -40,6 +40,7 @@ from oceanfs.api.retention import (
     GetRetention,
     SetRetention,
 )
+from oceanfs.api.search import FindNames, FoundPath
 from oceanfs.api.settings import (
     ChangeVolumePatterns,
     CheckIgnored,
@@ -47,6 +48,7 @@ from oceanfs.api.settings import (
     GetVolumeSettings,
 )
 from oceanfs.api.status import GetStatus
+from oceanfs.api.steps import run_blocking
 from oceanfs.api.sync import Sync
 from oceanfs.api.upkeep import EndHold, Evict, Fsck, HoldGrant, ListPins, Pin, RequestHold, Unpin
 from oceanfs.errors import OceanError, as_sentence
@@ -150,6 +152,12 @@ class Client(ControlClient):
     def log(self, path: str = "") -> Iterator[LogEntry]:
         """Yields the versions that changed anything at or below `path`, under whatever name it had, newest first."""
         return whole_log(self, path)
+
+    def find(self, words: str, *, deleted: bool = False) -> list[FoundPath]:
+        """Lists the paths whose names match, in the present and in all the kept history."""
+        found: list[FoundPath] = []
+        run_blocking(stream(self.state, FindNames(words, deleted), lambda batch, _: found.extend(batch))).require_all()
+        return found
 
     def diff(self, old: str, new: str | None = None, path: str = "") -> tuple[Change, ...]:
         """Lists the changes between two WHENs, or from one to the present."""

@@ -35,6 +35,8 @@ class StateDirectory:
         """This holds the files that resolvers work on."""
         self.token_file = path / "token"
         """This holds the token from the request to join by bundle until the answer."""
+        self.name_index = path / "names.db"
+        """This is worked out from the store, and can be deleted."""
         self.fragments = path / "archive"
         """This holds the fragments of other members' archives."""
 

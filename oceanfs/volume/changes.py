@@ -1,6 +1,6 @@
 """Lists the differences between two trees, inode by inode."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 
@@ -35,7 +35,23 @@ class InodeChange:
 
 def inode_changes(old: Tree, new: Tree, first: int = 1) -> Iterator[InodeChange]:
     """Yields changes by inode number, from `first` on. A directory's entries show as links of the inodes they name."""
-    for prefix, differences in groupby(diff(old, new, key_for(first, 0)), lambda difference: difference.key[:8]):
+    return _by_inode(diff(old, new, key_for(first, 0)), new)
+
+
+def changes_of(old: Tree, new: Tree, inodes: Iterable[Ino]) -> list[InodeChange]:
+    """Returns the changes of these inodes alone, without going through a directory's entries."""
+    bounds = ((key_for(ino, KeyKind.INODE), key_for(ino, KeyKind.ENTRY)) for ino in inodes)
+    return list(_by_inode((each for start, stop in bounds for each in _differences(old, new, start, stop)), new))
+
+
+def _differences(old: Tree, new: Tree, start: bytes, stop: bytes) -> Iterator[Difference]:
+    was, now = dict(old.scan(start, stop)), dict(new.scan(start, stop))
+    both = (Difference(key, was.get(key), now.get(key)) for key in sorted(was | now))
+    return (each for each in both if each.old != each.new)
+
+
+def _by_inode(all_differences: Iterable[Difference], new: Tree) -> Iterator[InodeChange]:
+    for prefix, differences in groupby(all_differences, lambda difference: difference.key[:8]):
         change = InodeChange(ino_in(prefix))
         for difference in differences:
             _note(change, difference)

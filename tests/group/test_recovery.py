@@ -271,6 +271,7 @@ def test_with_no_admin_in_reach_a_fork_halts_commits_and_both_branches_are_kept(
     versions = [device.status().vguid for device in (ann, bob)]
     for device in (ann, bob):
         write(device, f"halted-{device.name}", "")
+        assert device.client.find("diary")  # Each now has an index of its own branch.
     ann.restart()
     assert "Commits are halted" in ann.ctl("status").stdout
     assert "(ann voted for both)" in warnings(bob) and "oceanfs-ctl recover --key" in warnings(bob)
@@ -291,6 +292,8 @@ def test_with_no_admin_in_reach_a_fork_halts_commits_and_both_branches_are_kept(
         bob.client.recover(key)
     settle(ann, bob)
     assert_mended(ann, bob, lines=["forgotten", "rolled-back"], **{"halted-ann": "", "halted-bob": ""})
+    for device in (ann, bob):
+        assert sorted(each.path for each in device.client.find("halted")) == ["halted-ann", "halted-bob"]
 
 
 def test_two_recoveries_at_once_are_merged_when_they_meet(fleet: Fleet) -> None:

@@ -44,6 +44,7 @@ async def last_state(device: Device, path: bytes) -> LastState | None:
     if await retrying(steps.present.find, path) is not None:
         return None
     later, followed, position = steps.present, path, steps.last_position
+    await device.require_name_index().catch_up_briefly()
     while (step := await _step_touching(device, steps, position, later, (followed, path))) is not None:
         place = await retrying(place_in, step.after, later, followed)
         earlier_place = await retrying(place_in, step.before, step.after, place)
@@ -59,7 +60,7 @@ async def state_before(device: Device, steps: HistorySteps, step: HistoryStep, p
     retrying = device.fetcher.retrying
     ino = await retrying(step.before.find, path)
     assert ino is not None
-    moved_to = await retrying(_path_now, step.before, steps.present, ino)
+    moved_to = await retrying(path_now, step.before, steps.present, ino)
     authors = Authors(step.writers)
     if len(step.writers) > 1:
         finder = AuthorFinder(step.before, step.after, device.ledger.roster.all_names, step.writers)
@@ -92,12 +93,19 @@ async def _start_of_removal(
 async def _step_touching(
     device: Device, steps: HistorySteps, position: int, state: Records, paths: Sequence[bytes]
 ) -> HistoryStep | None:
-    """Returns the last step, up to that position, that may have changed these paths of the state after it."""
+    """Returns the last step, up to that position, that may have changed these paths of the `state` that follows."""
     await trio.lowlevel.checkpoint()
-    return await device.fetcher.retrying(steps.at_or_before, position)
+    retrying = device.fetcher.retrying
+    if position >= steps.newest_version:  # The index knows nothing of a state that has not committed.
+        return await retrying(steps.at_or_before, position)
+    number = await retrying(device.ledger.retained.at_or_before, position)
+    if number is None or (number := await device.require_name_index().last_touching(state, paths, number)) is None:
+        return None
+    return await retrying(steps.at_or_before, number)
 
 
-def _path_now(past: Records, present: Records, ino: Ino) -> bytes | None:
+def path_now(past: Records, present: Records, ino: Ino) -> bytes | None:
+    """Returns where a file of a past state is now, if it still exists."""
     other = counterpart(past, present, ino)
     if other is None or (other == ino and present[ino].links < past[ino].links):
         return None  # One of its hard links was deleted.

@@ -42,14 +42,26 @@ def _trails() -> Cache[tuple[bytes, Ino | None, int], FollowedPath]:
 
 @handles(ReadLog)
 async def read_log(context: Context, request: ReadLog) -> LogPage:
-    device, trails = context.device, context.instance(_trails)
-    wanted, present = encode_path(request.path), device.require_workspace().working.layers.shared
+    present = context.device.require_workspace().working.layers.shared
+    return await log_page(context, encode_path(request.path), present, request.version)
+
+
+async def log_page(
+    context: Context, wanted: bytes, present: Records, first: int | None, *, with_oldest: bool = False
+) -> LogPage:
+    """Lists versions from `first` or the newest downwards. `wanted` is as it is named in `present`.
+
+    The oldest kept version has no changes, so for a path it is listed only `with_oldest`.
+    """
+    device, trails, index = context.device, context.instance(_trails), context.device.require_name_index()
+    if wanted and not index.covers(first or device.ledger.tip.number):
+        await index.catch_up_briefly()
     file = await device.fetcher.retrying(_lineage_at, present, wanted)
     entries, deadline_s = list[LogEntry](), trio.current_time() + PAGE_S
     walked: list[_LoggedVersion] = []
     retained, newest = device.ledger.retained, device.ledger.tip.number
-    number = retained.at_or_before(newest if request.version is None else min(request.version, newest))
-    trail = None if number is None or request.version is None else trails.get((wanted, file, number))
+    number = retained.at_or_before(newest if first is None else min(first, newest))
+    trail = None if number is None or first is None else trails.get((wanted, file, number))
     while number is not None and trio.current_time() < deadline_s:
         earlier = retained.at_or_before(number - 1)
         since = number if earlier is None else earlier
@@ -58,6 +70,8 @@ async def read_log(context: Context, request: ReadLog) -> LogPage:
             trail = trail or await device.fetcher.retrying(FollowedPath(wanted).earlier, present, now)
             earlier_trail = await device.fetcher.retrying(trail.earlier, now, then)
             entry = await _entry(device, _LoggedVersion(number, now, trail), _LoggedVersion(since, then, earlier_trail))
+            if wanted and earlier is not None:
+                earlier = await index.last_touching(then, earlier_trail.paths, earlier)
         except (BadWhen, Unavailable):
             if retained.is_kept(number) and retained.is_kept(since):
                 raise
@@ -72,7 +86,7 @@ async def read_log(context: Context, request: ReadLog) -> LogPage:
                 number, trail, entries = retained.at_or_before(number), None, []
             continue
         walked.append(_LoggedVersion(number, now, trail))
-        if entry.changes or not wanted:
+        if entry.changes or not wanted or (with_oldest and number == since):
             entries.append(entry)
             trails.put((wanted, file, number), trail, 1)
         number, trail = earlier if earlier_trail.paths else None, earlier_trail

@@ -33,6 +33,7 @@ class HistorySteps:
         self._tip = self._ledger.tip.version.body
         self._updates = [each.body for each in self._ledger.pending.ready if not each.body.guard]
         self.newest_version = self._tip.number
+        self.newest = Records(self._workspace.timeline.version(self.newest_version).tree)
         self.last_position = self.newest_version + len(self._updates)
 
     def at_or_before(self, position: int) -> HistoryStep | None:

@@ -3,16 +3,18 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import islice
 
 import trio
 
 from oceanfs.api.history import Authors, Change
 from oceanfs.btree.tree import Tree
 from oceanfs.device import Device
-from oceanfs.transfer.differences import visit_changes
-from oceanfs.volume.changes import InodeChange, snapshot_changes
-from oceanfs.volume.describe import Describer, PathChange, Verb
+from oceanfs.transfer.differences import STEP_INODES, step_of_changes, visit_changes
+from oceanfs.volume.changes import InodeChange, changes_of, snapshot_changes
+from oceanfs.volume.describe import Describer, PathChange, Verb, counterpart
 from oceanfs.volume.followed_path import FollowedPath
+from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records
 
 MAX_LOGGED_CHANGES = 1000
@@ -45,10 +47,67 @@ async def changes_on_trail(
         found.devices.update(*(authors.devices for _, authors in step))
         found.count += len(step)
 
-    await visit_changes(old, new, device.fetcher, take)
+    if (inodes := await _inodes_to_compare(device, then, now)) is None:
+        await visit_changes(old, new, device.fetcher, take)
+    else:
+        for start in range(0, len(inodes), STEP_INODES):
+            await take(await device.fetcher.retrying(changes_of, old, new, inodes[start : start + STEP_INODES]))
+            await trio.lowlevel.checkpoint()
     await trio.lowlevel.checkpoint()
     found.first.sort(key=lambda each: (each[0].path, each[0].verb is not Verb.REMOVED))
     return found
+
+
+async def _inodes_to_compare(device: Device, then: TrailState, now: TrailState) -> list[Ino] | None:
+    """Returns the inodes on the trail, or None if it is less work to go through all that changed.
+
+    It finds out which by taking steps of the two in turn.
+    """
+    if b"" in (*then[1].paths, *now[1].paths):
+        return None
+    retrying, first, trail_inodes = device.fetcher.retrying, 1, _TrailInodes(then, now)
+    await retrying(trail_inodes.begin)
+    while trail_inodes.unlisted:
+        changes = await retrying(step_of_changes, then[0].draft.base, now[0].draft.base, first)
+        if len(changes) < STEP_INODES:
+            return None
+        first = changes[-1].ino + 1
+        listed = 0
+        while trail_inodes.unlisted and listed < STEP_INODES:
+            listed += 1 + await retrying(trail_inodes.list_more)
+        await trio.lowlevel.checkpoint()
+    return sorted(trail_inodes.found)
+
+
+class _TrailInodes:
+    """Gathers what is at, above and below the trail's paths in two states. Any step can be taken again."""
+
+    def __init__(self, then: TrailState, now: TrailState) -> None:
+        self._states, self._other = (then, now), {then[0]: now[0], now[0]: then[0]}
+        self.found: set[Ino] = set()
+        self.unlisted: list[tuple[Records, Ino, bytes]] = []
+        """Each directory that has more entries, with the last name that was listed."""
+
+    def begin(self) -> None:
+        self.unlisted = []
+        for records, trail in self._states:
+            for names in (path.split(b"/") for path in trail.paths):
+                along = [records.find(b"/".join(names[: depth + 1])) for depth in range(len(names))]
+                self._note(records, [ino for ino in along[:-1] if ino])
+                self.unlisted += self._note(records, [ino for ino in along[-1:] if ino])
+
+    def list_more(self) -> int:
+        """Returns how many entries it has listed."""
+        records, directory, after = self.unlisted[-1]
+        entries = list(islice(records.entries(directory, after), STEP_INODES))
+        rest = [(records, directory, entries[-1][0])] if len(entries) == STEP_INODES else []
+        self.unlisted[-1:] = rest + self._note(records, [ino for _, ino in entries])
+        return len(entries)
+
+    def _note(self, records: Records, inodes: list[Ino]) -> list[tuple[Records, Ino, bytes]]:
+        """Adds inodes, with their numbers across any save, and returns those that have entries."""
+        self.found.update(inodes, filter(None, (counterpart(records, self._other[records], ino) for ino in inodes)))
+        return [(records, ino, b"") for ino in inodes if records[ino].children]
 
 
 def snapshots_changed(old: Tree, new: Tree) -> tuple[Change, ...]:

@@ -20,6 +20,7 @@ from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.library.lookup import Lookup
 from oceanfs.commands.library.page import page_entry, page_lookup
 from oceanfs.errors import WrongKind
+from oceanfs.search.patterns import folded
 from oceanfs.transfer.subtree import PAGE_ENTRIES, NoSuchPath, quoted
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records
@@ -29,10 +30,6 @@ MAX_LISTINGS = 4
 KEPT_S = 300
 
 _DIGITS = re.compile("[0-9]+")
-
-
-def folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold())
 
 
 @dataclass(slots=True)

@@ -29,6 +29,7 @@ from oceanfs.api.library_results import Kind, Stat, Version
 from oceanfs.api.mount_table import encode_path
 from oceanfs.api.protocol import Item
 from oceanfs.commands.caller import Caller
+from oceanfs.commands.file_kinds import kind_of
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.library.lookup import Lookup, version_result
 from oceanfs.commands.library.selection import are_here, prefetch_ranges, send_range
@@ -52,7 +53,6 @@ Facts = tuple[Kind, int, int, int, str | None, str | None]
 
 MAX_FETCHES = 64
 FETCH_PATIENCE_S = 60
-_KINDS: dict[int, Kind] = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "symlink"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +66,7 @@ class _Read(Generic[Item]):
         if (ino := self.records.find(path)) is None:
             raise NotFound(f"There is no {quoted(path)} in version {self.version.number}; check the path.")
         inode = self.records[ino]
-        if kind not in (None, _KINDS.get(stat.S_IFMT(inode.mode))):
+        if kind not in (None, kind_of(inode)):
             raise WrongKind(f"{quoted(path)} is not a {kind} in version {self.version.number}; `stat` says what it is.")
         return ino, inode
 
@@ -146,7 +146,7 @@ async def _discard(item: object, data: bytes) -> None:
 
 def facts_of(records: Records, ino: Ino) -> Facts:
     inode = records[ino]
-    kind, content, size_bytes = _KINDS.get(stat.S_IFMT(inode.mode), "other"), inode.content, inode.content.size_bytes
+    kind, content, size_bytes = kind_of(inode), inode.content, inode.content.size_bytes
     target = os.fsdecode(read_content(records.node_store, content, 0, size_bytes)) if kind == "symlink" else None
     tag = None if inode.is_directory else tag_of(inode).hex()
     return kind, size_bytes, stat.S_IMODE(inode.mode), inode.mtime_ns, target, tag

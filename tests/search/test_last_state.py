@@ -1,17 +1,7 @@
 """The last state of a deleted path is found, wherever in the history it is."""
 
-import pytest
-
 from oceanfs.commands.history.last_state import last_state
 from oceanfs.volume.records import Records
-from testkit.lone_voter import found, running
-
-
-@pytest.fixture
-async def voter(tmp_path):
-    found(tmp_path / "store")
-    async with running(tmp_path / "store") as voter:
-        yield voter
 
 
 def content_in(last, below=b""):
