@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from oceanfs.api.archive import ArchiveTarget
 from oceanfs.api.protocol import Request, StreamingRequest
+from oceanfs.api.retention import GuardedPast
 from oceanfs.api.status import Status
 
 
@@ -25,6 +26,14 @@ class ArchiveHealth:
 
 
 @dataclass(frozen=True, slots=True)
+class LastHeard:
+    """When another member was last heard from, by this device's clock."""
+
+    name: str
+    time: str
+
+
+@dataclass(frozen=True, slots=True)
 class Overview:
     """The device's status, with what else the page shows beside it."""
 
@@ -35,6 +44,8 @@ class Overview:
     oldest: int
     """The oldest version that is kept."""
     archive: ArchiveHealth | None
+    heard: tuple[LastHeard, ...] = ()
+    guarded: tuple[GuardedPast, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

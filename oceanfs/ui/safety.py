@@ -7,6 +7,7 @@ from typing import Literal
 from oceanfs.api.page import ArchiveHealth, Overview
 from oceanfs.api.status import Status
 from oceanfs.api.wording import counted, describe_reach
+from oceanfs.ui.remedies import Remedy
 
 Level = Literal["good", "caution", "bad"]
 
@@ -18,13 +19,15 @@ class SafetyNote:
     level: Level
     title: str
     detail: str
+    remedies: tuple[Remedy, ...] = ()
 
 
 def findings_in(overview: Overview) -> Iterator[SafetyNote]:
     status = overview.status
     if status.pending:
-        own, others = counted(status.own_pending, "update"), status.pending - status.own_pending
-        yield SafetyNote("caution", "Waiting to commit", f"{own} from here, {others:,} from others.")
+        whose = "from here" if status.own_pending == status.pending else "from here and from other devices"
+        detail = f"There are changes {whose if status.own_pending else 'from other devices'}."
+        yield SafetyNote("caution", "Waiting to commit", f"{detail} The newest version is {status.version:,}.")
     else:
         yield SafetyNote("good", "All committed", f"The newest version is {status.version:,}.")
     detail = f"It is known to be on {status.copies:,} of {counted(len(status.members), 'device')}."
@@ -38,7 +41,7 @@ def findings_in(overview: Overview) -> Iterator[SafetyNote]:
 def _reach(status: Status) -> SafetyNote:
     detail = " ".join(describe_reach(status))
     if status.offline:
-        return SafetyNote("caution", "Offline", detail)
+        return SafetyNote("caution", "Offline", detail, (Remedy("go_online"),))
     if not status.quorum:
         return SafetyNote("caution", "Nothing can commit", detail or "The warnings say why.")
     if len(status.members) == 1:

@@ -19,8 +19,9 @@ from oceanfs.api.call import ControlClient, NotRunning
 from oceanfs.api.protocol import to_json
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.ui.access import HOST, PageAccess, is_for_loopback, is_from_elsewhere
+from oceanfs.ui.callers import is_from_owner
 from oceanfs.ui.downloads import download
-from oceanfs.ui.endpoints.registry import EndpointContext, answer, load_endpoints
+from oceanfs.ui.endpoints.registry import EndpointContext, answer, is_for_owner, load_endpoints
 
 MAX_CONNECTIONS = 64
 MAX_BODY_BYTES = 256 << 10
@@ -42,6 +43,9 @@ _HEADERS = {
     "X-Frame-Options": "DENY",
 }
 _NO_TOKEN = "This address lacks the page's token, or has an old one; run `oceanfs-ctl ui` for the right address."
+_NOT_THE_OWNER = (
+    "Only the user who runs this device can do that; open the page, or its tunnel, as that user, or use `oceanfs-ctl`."
+)
 
 
 class _Refused(Exception):
@@ -155,10 +159,12 @@ class _Handler(BaseHTTPRequestHandler):
             raise _Refused(HTTPStatus.FORBIDDEN, "The page takes no requests from other sites; use the page itself.")
         if not self.server.access.is_token(self.headers.get("Authorization", "").removeprefix("Bearer ")):
             raise _Refused(HTTPStatus.FORBIDDEN, _NO_TOKEN)
+        if is_for_owner(name := route.removeprefix("/api/")) and not is_from_owner(self.connection):
+            raise _Refused(HTTPStatus.FORBIDDEN, _NOT_THE_OWNER)
         arguments = None
         with suppress(ValueError, RecursionError):
             arguments = json.loads(body)
-        result = answer(self.server.context, route.removeprefix("/api/"), arguments)
+        result = answer(self.server.context, name, arguments)
         self._send(HTTPStatus.OK, "application/json", to_json(result).encode(), {})
 
     def _download(self, ticket: str) -> None:

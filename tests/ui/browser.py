@@ -4,7 +4,7 @@ import shutil
 from contextlib import suppress
 
 from selenium import webdriver
-from selenium.common import StaleElementReferenceException
+from selenium.common import ElementClickInterceptedException, StaleElementReferenceException
 from selenium.webdriver import Keys
 from selenium.webdriver.common.by import By
 
@@ -82,12 +82,14 @@ class Browser:
             raise
 
     def click(self, selector, text=""):
-        """Tries again if the page drew the element anew between finding it and clicking."""
+        """Tries again unless the element got the click, since the status is redrawn at any moment."""
+        watch = "window.missed = true; arguments[0].addEventListener('click', () => window.missed = false)"
 
         def has_clicked():
-            with suppress(StaleElementReferenceException):
-                self.find(selector, text).click()
-                return True
+            with suppress(StaleElementReferenceException, ElementClickInterceptedException):
+                self.run(watch, element := self.find(selector, text))
+                element.click()
+                return not self.run("return window.missed")
             return False
 
         wait_for(has_clicked, f"a click on {selector} with {text!r}", 30)

@@ -8,14 +8,16 @@ import trio
 
 from oceanfs.api.library import ByteRange
 from oceanfs.api.mount_table import encode_path
-from oceanfs.api.page import Browse, Download, FindKeptVersion, GetOverview, Overview, PageEntry, PathView
+from oceanfs.api.page import Browse, Download, FindKeptVersion, GetOverview, LastHeard, Overview, PageEntry, PathView
 from oceanfs.api.status import GetStatus
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.library.lookup import Lookup
 from oceanfs.commands.library.read import facts_of
 from oceanfs.commands.library.selection import send_range
+from oceanfs.commands.safeguards import guarded_past
 from oceanfs.commands.status.report import get_status
+from oceanfs.commands.times import local_time
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.transfer.subtree import PAGE_ENTRIES, NoSuchPath, SubtreeWalk, quoted
@@ -36,6 +38,8 @@ async def overview(context: Context, request: GetOverview) -> Overview:
         has_archive_apart=copies.has_archive_apart,
         oldest=next(ledger.retained.numbers(0, ledger.tip.number + 1)),
         archive=archive,
+        heard=tuple(LastHeard(each.name, local_time(each.heard_ns)) for each in copies.others if each.heard_ns),
+        guarded=tuple(guarded_past(context.device)),
     )
 
 

@@ -1,7 +1,8 @@
 """Finds the endpoints, and checks their arguments.
 
 An endpoint is a function marked `@endpoint` in any module of this package. The page asks for it by its name, and its
-annotations say which arguments it takes.
+annotations say which arguments it takes. One that outlasts the page's token, as by admitting a device, or that
+destroys some of the past, is an `@owners_endpoint`: the token alone is not enough for it.
 """
 
 import importlib
@@ -22,6 +23,7 @@ SEARCH_S = 1.0
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 _endpoints: dict[str, Callable[..., object]] = {}
+_for_owner: set[str] = set()
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +38,15 @@ def endpoint(function: _Function) -> _Function:
     assert function.__name__ not in _endpoints, f"Two endpoints are named {function.__name__}."
     _endpoints[function.__name__] = function
     return function
+
+
+def owners_endpoint(function: _Function) -> _Function:
+    _for_owner.add(function.__name__)
+    return endpoint(function)
+
+
+def is_for_owner(name: str) -> bool:
+    return name in _for_owner
 
 
 def load_endpoints() -> list[str]:

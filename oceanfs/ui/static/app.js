@@ -56,19 +56,23 @@ async function overview(signal) {
 }
 
 // What a view would have to be drawn again for. Null for one that shows only the past.
-function stateOf(report) {
+function stateOf(report, statusShown) {
   const { view, terms } = current(),
     { status } = report.overview;
+  if (statusShown) return statusShown.textContent;
   if (view === "conflicts") return status.conflicts;
-  if (!VIEWS.has(view)) return h("div", {}, statusView(report)).textContent;
   return terms.at || terms.from || terms.new ? null : status.last_update + (status.own_pending ? "" : status.vguid);
 }
 
+const statusFor = async (report) => !VIEWS.has(current().view) && h("div", {}, await statusView(report));
+
 async function draw(signal) {
   const { view, terms } = current(),
-    report = await overview(signal);
-  shownState = stateOf(report);
-  if (!VIEWS.has(view)) return statusView(report);
+    report = await overview(signal),
+    status = await statusFor(report);
+  if (signal.aborted) return null;
+  shownState = stateOf(report, status);
+  if (status) return status;
   if (report.overview.status.role === "storage")
     return empty("This is a storage device, which has no key and sees no files.");
   const drawView = (await VIEWS.get(view).module)[`${view}View`];
@@ -99,10 +103,11 @@ async function poll() {
     if (document.hidden) return;
     const { signal } = leaving,
       report = await overview(null),
-      state = stateOf(report);
+      status = await statusFor(report),
+      state = stateOf(report, status);
     if (signal.aborted || main.ariaBusy === "true" || state === shownState) return;
-    if (VIEWS.has(current().view)) element("newer").hidden = false;
-    else put(main, statusView(report));
+    if (status) put(main, status);
+    else element("newer").hidden = false;
     shownState = state;
   } catch (error) {
     markStale(error.message);

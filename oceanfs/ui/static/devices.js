@@ -1,7 +1,8 @@
 // The devices as a picture: the voters' weights, and the tree that hangs from them.
 
 import { h, svg } from "./dom.js";
-import { name, number, percent, plain } from "./text.js";
+import { inviteButton, keyButton, removeButton, unlessAdmin } from "./membership.js";
+import { ago, counted, moment, name, percent, plain } from "./text.js";
 
 const WIDTH = 224,
   HEIGHT = 54,
@@ -12,8 +13,24 @@ const WIDTH = 224,
   NAME_LENGTH = 17;
 const MIN_SCALE = 0.85;
 
-export function devices(status) {
-  return h("section.card.devices", {}, weights(status), h("div.scroll", { tabindex: 0 }, tree(status)), table(status));
+export function devices({ status, heard }) {
+  const refusal = unlessAdmin(status);
+  return h(
+    "section.card.devices",
+    {},
+    table(status, new Map(heard.map((each) => [each.name, new Date(each.time)]))),
+    h("div.row.actions", {}, inviteButton(status), keyButton(status), refusal && h("span.muted", {}, refusal)),
+    status.members.length > 1 && [weights(status), h("div.scroll", { tabindex: 0 }, tree(status))],
+  );
+}
+
+// Of two devices, one has a little more than half, which rounding hides.
+const decidesAlone = (member, status) => member.weight > (status.byzantine ? 2 / 3 : 1 / 2);
+
+function rule(status) {
+  const decider = status.members.find((each) => decidesAlone(each, status));
+  if (decider) return [name(decider.name), " has the deciding vote, so changes commit whenever it is connected."];
+  return `Changes commit while the connected devices have more than ${status.byzantine ? "two thirds" : "half"} of the vote.`;
 }
 
 function weights(status) {
@@ -28,11 +45,7 @@ function weights(status) {
     return part;
   });
   return [
-    h(
-      "p.muted",
-      {},
-      `Changes commit while the connected devices have more than ${status.byzantine ? "two thirds" : "half"} of the vote.`,
-    ),
+    h("p.muted", {}, rule(status)),
     h(`div.weights.${status.byzantine ? "two-thirds" : "half"}`, { "aria-hidden": "true" }, parts),
   ];
 }
@@ -80,7 +93,7 @@ function tree(status) {
       width,
       viewBox: `0 0 ${width} ${height}`,
       role: "img",
-      "aria-label": "The tree of devices. The table below has the same.",
+      "aria-label": "The tree of devices. The table above has the same.",
     },
     svg("rect", { class: "band", width: WIDTH + 2 * MARGIN, height: votersEnd, rx: 12 }),
     heading(MARGIN + 4, HEADING - 2, "Voters"),
@@ -133,24 +146,28 @@ function node({ member, x, y }, status) {
   );
 }
 
-function table(status) {
+function lastHeard(member, status, time) {
+  if (member.name === status.device) return "this device";
+  if (member.connected) return "connected";
+  return time ? [moment(time), h("span.muted", {}, ago(time))] : "never";
+}
+
+function progress(member, status) {
+  if (member.lazy) return "has what it uses";
+  if (member.holds == null) return member.neighbour || member.name === status.device ? "fetching" : "not known";
+  return member.holds >= status.version ? "up to date" : `${counted(status.version - member.holds, "version")} behind`;
+}
+
+function table(status, heard) {
   const row = (member) => {
-    const isOwn = member.name === status.device;
-    const holds = member.lazy
-      ? "what it uses"
-      : member.holds != null
-        ? `version ${number(member.holds)}`
-        : member.neighbour || isOwn
-          ? "fetching"
-          : "not known";
-    const weight =
-      (member.weight ? percent(member.weight) : "–") + (member.lent ? ` (${percent(member.lent)} lent)` : "");
+    const share = decidesAlone(member, status) ? "deciding" : member.weight ? percent(member.weight) : "–";
     const cells = [
       member.role,
-      weight,
-      isOwn ? "this device" : member.connected ? "connected" : "not connected",
+      lastHeard(member, status, heard.get(member.name)),
+      progress(member, status),
+      share + (member.lent ? ` (${percent(member.lent)} lent)` : ""),
       member.parent == null ? "–" : name(member.parent),
-      holds,
+      member.name !== status.device && !unlessAdmin(status) && removeButton(status, member.name),
     ];
     return h(
       "tr",
@@ -171,7 +188,7 @@ function table(status) {
         h(
           "tr",
           {},
-          ["Device", "Role", "Vote", "Link", "Parent", "Holds"].map((each) => h("th", {}, each)),
+          ["Device", "Role", "Last heard", "Copy", "Vote", "Fed by", ""].map((each) => h("th", {}, each)),
         ),
       ),
       h("tbody", {}, status.members.map(row)),

@@ -2,25 +2,29 @@
 
 import { devices } from "./devices.js";
 import { h, icon } from "./dom.js";
+import { remedyButtons } from "./remedies.js";
 import { link } from "./route.js";
 import { counted, name, sentence, size } from "./text.js";
+import { uncommitted } from "./uncommitted.js";
 
-export function verdictView({ level, title, detail, advice }) {
+export function verdictView({ level, title, detail, advice }, buttons = null) {
   const words = sentence(advice ? `${detail} ${advice}` : detail);
-  return h(`section.verdict.${level}`, {}, icon(level), h("div", {}, h("h1", {}, title), h("p", {}, words)));
+  return h(`section.verdict.${level}`, {}, icon(level), h("div", {}, h("h1", {}, title), h("p", {}, words), buttons));
 }
 
-export function statusView({ overview, verdict, findings }) {
-  const { status } = overview;
+export async function statusView(report) {
+  const { overview, verdict, remedies, findings, warnings } = report,
+    { status } = overview,
+    buttons = (chosen) => remedyButtons(chosen, report);
   const finding = (each) =>
     h(
       "li.card.finding",
       {},
       icon(each.level),
-      h("div", {}, h("strong", {}, each.title), h("p", {}, sentence(each.detail))),
+      h("div", {}, h("strong", {}, each.title), h("p", {}, sentence(each.detail)), buttons(each.remedies)),
     );
   return [
-    verdictView(verdict),
+    verdictView(verdict, buttons(remedies)),
     status.conflicts > 0 &&
       h(
         "p.banner.caution",
@@ -29,16 +33,17 @@ export function statusView({ overview, verdict, findings }) {
         ". Both sides were kept.",
       ),
     h("ul.findings", {}, findings.map(finding)),
-    status.warnings.length > 0 && [
+    await uncommitted(status),
+    warnings.length > 0 && [
       h("h2", {}, "Warnings"),
       h(
         "ul.card.warnings",
         {},
-        status.warnings.map((each) => h("li", {}, sentence(each))),
+        warnings.map((each) => h("li", {}, h("span", {}, sentence(each.text)), buttons(each.remedies))),
       ),
     ],
     h("h2", {}, "Devices"),
-    devices(status),
+    devices(overview),
     h("h2", {}, "This device"),
     h(
       "dl.card",

@@ -57,6 +57,12 @@ export const clock = formatter({ timeStyle: "medium" });
 export const moment = formatter({ dateStyle: "medium", timeStyle: "short" });
 export const fromNs = (ns) => new Date(Number(ns) / 1e6);
 
+// Gives nothing for less than an hour, so that what shows it seldom changes.
+export function ago(date) {
+  const hours = Math.floor((Date.now() - date) / 3.6e6);
+  return hours < 1 ? "" : ` (${hours < 48 ? counted(hours, "hour") : counted(Math.floor(hours / 24), "day")} ago)`;
+}
+
 // A WHEN as a person would type it.
 export const whenText = (when) => (/^@\d{4}-.+T.+[+-]\d\d:\d\d$/.test(when) ? moment(new Date(when.slice(1))) : when);
 

@@ -6,4 +6,6 @@ export const VIEWS = new Map([
   ["timeline", { module: import("./timeline.js"), tab: "Timeline" }],
   ["compare", { module: import("./compare.js"), under: "timeline" }],
   ["conflicts", { module: import("./conflicts.js"), tab: "Conflicts" }],
+  ["snapshots", { module: import("./snapshots.js"), tab: "Snapshots" }],
+  ["space", { module: import("./space.js"), tab: "Space" }],
 ]);
