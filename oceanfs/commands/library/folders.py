@@ -44,7 +44,7 @@ class _Child:
 
 
 @dataclass(slots=True)
-class _Listing:
+class _SortedFolder:
     """One directory in one state."""
 
     records: Records
@@ -102,17 +102,17 @@ def _by_value(digits: re.Match[str]) -> str:
     return f"0{chr(len(number))}{number}"
 
 
-class _Listings(dict[str, _Listing]):
+class _RecentFolders(dict[str, _SortedFolder]):
     """The listings that were used lately, the latest last."""
 
-    def keep(self, key: str, listing: _Listing, nursery: trio.Nursery) -> None:
+    def keep(self, key: str, listing: _SortedFolder, nursery: trio.Nursery) -> None:
         if self.pop(key, None) is None:
             nursery.start_soon(self._forget_at_expiry, key, listing)
         self[key], listing.expiry.deadline = listing, trio.current_time() + KEPT_S
         for oldest in list(self.values())[:-MAX_LISTINGS]:
             oldest.expiry.cancel()
 
-    async def _forget_at_expiry(self, key: str, listing: _Listing) -> None:
+    async def _forget_at_expiry(self, key: str, listing: _SortedFolder) -> None:
         with listing.expiry:
             await trio.sleep_forever()
         del self[key]
@@ -120,7 +120,7 @@ class _Listings(dict[str, _Listing]):
 
 @handles(ListFolder)
 async def list_folder(context: Context, request: ListFolder) -> FolderPage:
-    lookup, path, listings = page_lookup(context.device), encode_path(request.path), context.instance(_Listings)
+    lookup, path, listings = page_lookup(context.device), encode_path(request.path), context.instance(_RecentFolders)
     key = request.listing or ""
     if (listing := listings.get(key)) is None:
         tree = (await lookup.get(lookup.workspace.state_at, request.when)).tree
@@ -130,7 +130,7 @@ async def list_folder(context: Context, request: ListFolder) -> FolderPage:
         if not (await lookup.get(records.__getitem__, directory)).is_directory:
             raise WrongKind(f"{quoted(path)} is not a directory; load the page again.")
         key = f"{name_in(tree.root).hex()}-{directory}"
-        listing = listings.get(key) or _Listing(records, directory)
+        listing = listings.get(key) or _SortedFolder(records, directory)
     listings.keep(key, listing, context.nursery)
     children = await listing.children(lookup, request.order, descending=request.descending)
     for word in set(folded(request.words).split()):
