@@ -27,7 +27,7 @@ class FoundPath:
     deleted: bool
     """Whether the path is gone. If so, the other fields say how it last was."""
     version: int | None
-    """The newest version that has the path, or None if only work that has not committed does."""
+    """The newest version that has the path, or None if only a snapshot or uncommitted work does."""
     when: str | None
     """A WHEN for a deleted path's last state."""
     kind: str
@@ -64,6 +64,12 @@ class FindNames(StreamingRequest[SearchCoverage, tuple[FoundPath, ...]]):
     """Given this, it sends only what was deleted from that directory itself."""
     limit: int | None = None
     waits: bool = True
+
+
+class FindLastState(Request[FoundPath | None]):
+    """Says how a path last was. The result is None if something has the path now, or nothing that is kept had it."""
+
+    path: str
 
 
 @dataclass(frozen=True, slots=True)

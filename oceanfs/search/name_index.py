@@ -174,6 +174,8 @@ class NameIndex:
             if is_asked:
                 await self._retry_unread()
                 await self._extend(self._ledger.tip.number + 1, fetches=True)
+                # A version in a gap of the history counts as kept until its record has come.
+                self.unread = list(filter(self._ledger.retained.is_kept, self.unread))
             elif self._follows:
                 await self._extend(self._replicator.whole_versions, fetches=False)
             self._answered = asked

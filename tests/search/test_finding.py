@@ -7,6 +7,7 @@ import pytest
 
 from oceanfs.api.search import FindNames, ListFileVersions
 from oceanfs.commands.history.file_versions import list_file_versions
+from oceanfs.commands.history.last_state import last_state
 from oceanfs.search.patterns import NamePattern
 from testkit.lone_voter import context_of
 from tests.search.searching import drop, find, paths_found, search
@@ -120,3 +121,19 @@ async def test_a_files_versions_are_the_same_from_whichever_of_them_one_starts(v
     assert await versions_of("old/draft", "1") == (None, right)
     drop(voter, [0, 1])
     assert await versions_of("old/draft", "2") == (None, [*right[:-1], (2, "kept", "old/draft", 1)])
+
+
+async def test_what_only_a_snapshot_still_has_is_found_as_it_last_was(voter):
+    for name, data in (("older", b"1"), ("newer", b"22")):
+        voter.put("letter", data)
+        await voter.commit()
+        voter.workspace.create_snapshot(name)
+        await voter.commit()
+    voter.unlink("letter")
+    await voter.commit()
+    drop(voter, range(voter.ledger.tip.number))
+    voter.put("later", b"")
+    await voter.commit()
+    for (found,) in (await find(voter, "letter"), await find(voter, "", directory="")):
+        assert (found.version, found.when, found.size_bytes, found.removal.by.devices) == (None, "newer", 2, ("solo",))
+    assert (await last_state(voter.device, b"letter")).when == "newer"

@@ -4,15 +4,16 @@ import os
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import trio
 
 from oceanfs.api.mount_table import encode_path
-from oceanfs.api.search import FindNames, FoundPath, PathRemoval, SearchCoverage
+from oceanfs.api.search import FindLastState, FindNames, FoundPath, PathRemoval, SearchCoverage
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.file_kinds import kind_of
 from oceanfs.commands.handlers import Context, handles
-from oceanfs.commands.history.last_state import path_now, state_before
+from oceanfs.commands.history.last_state import LastState, last_state, path_now, state_before
 from oceanfs.commands.history.steps_back import HistoryStep, HistorySteps
 from oceanfs.commands.times import local_time
 from oceanfs.device import Device
@@ -40,6 +41,12 @@ async def find_names(context: Context, request: FindNames, caller: Caller[tuple[
     return await search_names(context.device, request, caller.emit)
 
 
+@handles(FindLastState)
+async def find_last_state(context: Context, request: FindLastState) -> FoundPath | None:
+    last = await last_state(context.device, path := encode_path(request.path))
+    return None if last is None else await context.device.fetcher.retrying(_as_found, last, path)
+
+
 async def search_names(device: Device, request: FindNames, send: Send) -> SearchCoverage:
     results = _Results(send, request.limit)
     try:
@@ -52,6 +59,19 @@ async def search_names(device: Device, request: FindNames, send: Send) -> Search
         coverage = SearchCoverage(has_more=True)
     await results.flush()
     return coverage
+
+
+def _as_found(last: LastState, place: bytes) -> FoundPath:
+    inode, moved_to = Records(last.tree)[last.ino], None if last.moved_to is None else os.fsdecode(last.moved_to)
+    removal = PathRemoval(local_time(last.deleted_ns), last.deleted_by, os.fsdecode(place), moved_to)
+    facts = last.version, last.when, kind_of(inode), inode.content.size_bytes
+    return FoundPath(os.fsdecode(last.path), True, *facts, removal)
+
+
+class _GonePath(NamedTuple):
+    path: bytes
+    place: bytes
+    """Where the path would be now."""
 
 
 class _LimitReached(Exception):
@@ -93,6 +113,7 @@ class _Search:
         self._wants_present = not request.deleted_only and request.directory is None
         self._step_at = lru_cache(REMEMBERED_STEPS)(steps.at_or_before)
         self._past_places: set[bytes] = set()
+        self._after_snapshots: list[int] = []
         self._revision, self._lacks_history = 0, False
 
     async def run(self) -> SearchCoverage:
@@ -108,6 +129,8 @@ class _Search:
         if not index.is_valid:
             raise IndexChanged
         self._revision, self._lacks_history = index.database.revision, bool(index.unread)
+        with self._noting_gaps():
+            self._after_snapshots = sorted(await self._retrying(lambda: self._steps.lone_snapshots))
         if self._wants_present:
             await self._compare_present()
         if self._directory is None:
@@ -117,6 +140,7 @@ class _Search:
         else:
             await self._waiting_work()
             await self._deaths_in(self._directory)
+        await self._snapshots_from(0)
         return SearchCoverage(lacks_history=self._lacks_history)
 
     async def _scan_present(self) -> None:
@@ -164,22 +188,35 @@ class _Search:
     async def _waiting_work(self) -> None:
         for position in range(self._steps.last_position, self._steps.newest_version, -1):
             with self._noting_gaps():
-                step = await self._retrying(self._step_at, position)
-                assert step is not None
-                comparison = TreeComparison(step.before.draft.base, step.after.draft.base)
-                while not comparison.is_done:
-                    for link, _, new in await self._retrying(comparison.next_entries):
-                        if new is None and self._pattern.matches_name(link.name):
-                            await self._add_past(position, link)
-                    await self._results.flush()
+                await self._add_removed_by(await self._retrying(self._step_at, position))
+
+    async def _snapshots_from(self, position: int) -> None:
+        """Searches the snapshots of no kept version that come just before this position, or later."""
+        while self._after_snapshots and self._after_snapshots[-1] >= position:
+            with self._noting_gaps():
+                steps = await self._retrying(self._steps.into, later := self._after_snapshots.pop())
+                for step in steps[: len(self._steps.lone_snapshots[later])]:
+                    await self._add_removed_by(step)
+
+    async def _add_removed_by(self, step: HistoryStep | None) -> None:
+        """Does without the index, which has no rows for this step."""
+        assert step is not None
+        comparison = TreeComparison(step.before.draft.base, step.after.draft.base)
+        while not comparison.is_done:
+            for link, _, new in await self._retrying(comparison.next_entries):
+                if new is None and self._pattern.matches_name(link.name):
+                    await self._add_past(step, link)
+            await self._results.flush()
 
     async def _add_ended(self, rows: list[NameRow]) -> None:
         for number, row in enumerate(rows, 1):
-            if self._index.database.revision != self._revision or not self._index.is_valid:
-                raise IndexChanged
             if row.died is not None and row.died <= self._steps.newest_version:
+                if self._index.database.revision != self._revision or not self._index.is_valid:
+                    raise IndexChanged
+                await self._snapshots_from(position := self._index.version_from(row.died))
                 with self._noting_gaps():
-                    await self._add_past(self._index.version_from(row.died), Link(row.parent, row.name))
+                    if await self._retrying(self._present.entry, row.parent, row.name) is None:
+                        await self._add_past(await self._retrying(self._step_at, position), Link(row.parent, row.name))
             if number % STEP_PATHS == 0:
                 await self._results.flush()
 
@@ -199,23 +236,15 @@ class _Search:
         version, inode = steps.newest_version if has_committed else None, present[ino]
         return FoundPath(os.fsdecode(path), False, version, None, kind_of(inode), inode.content.size_bytes, None)
 
-    async def _add_past(self, position: int, link: Link) -> None:
-        if (gone := await self._retrying(self._gone_in, position, link)) is None:
-            return
-        step, path, place = gone
-        last = await state_before(self._device, self._steps, step, path)
-        inode = await self._retrying(Records(last.tree).__getitem__, last.ino)
-        moved_to = None if last.moved_to is None else os.fsdecode(last.moved_to)
-        removal = PathRemoval(local_time(last.deleted_ns), last.deleted_by, os.fsdecode(place), moved_to)
-        facts = last.version, last.when, kind_of(inode), inode.content.size_bytes
-        await self._results.add(place, FoundPath(os.fsdecode(last.path), True, *facts, removal))
+    async def _add_past(self, step: HistoryStep | None, link: Link) -> None:
+        if step is not None and (gone := await self._retrying(self._gone_in, step, link)) is not None:
+            last = await state_before(self._device, self._steps, step, gone.path)
+            await self._results.add(gone.place, await self._retrying(_as_found, last, gone.place))
 
-    def _gone_in(self, position: int, link: Link) -> tuple[HistoryStep, bytes, bytes] | None:
-        """If the name went in that step, and is to be listed, returns the step, its path then and its place now."""
+    def _gone_in(self, step: HistoryStep, link: Link) -> _GonePath | None:
+        """Returns None unless the name went in that step, and is to be listed."""
         present, request = self._present, self._request
-        if present.entry(*link) is not None or (step := self._step_at(position)) is None:
-            return None
-        if (ino := step.before.entry(*link)) is None:
+        if (ino := step.before.entry(*link)) is None or step.after.entry(*link) is not None:
             return None
         place = place_in(present, step.before, path := step.before.path_at(link))
         if place in self._past_places or self._directory not in (None, os.path.dirname(place)):
@@ -224,10 +253,9 @@ class _Search:
             return None
         moved_to = path_now(step.before, present, ino)
         self._past_places.add(place)
-        if moved_to is None:
-            return step, path, place
-        is_listed = not request.deleted_only and request.directory is None and os.path.basename(moved_to) != link.name
-        return (step, path, place) if is_listed else None
+        lists_renames = not request.deleted_only and request.directory is None
+        is_listed = moved_to is None or (lists_renames and os.path.basename(moved_to) != link.name)
+        return _GonePath(path, place) if is_listed else None
 
     @contextmanager
     def _noting_gaps(self) -> Iterator[None]:

@@ -29,7 +29,7 @@ class LastState:
     path: bytes
     """The path in `tree`. It is not the one that was asked for if a directory above it has been renamed since."""
     version: int | None
-    """This is None if the state has not committed."""
+    """This is None if the state has not committed, or is only in a snapshot."""
     when: str
     deleted_by: Authors
     deleted_ns: int
@@ -45,13 +45,16 @@ async def last_state(device: Device, path: bytes) -> LastState | None:
         return None
     later, followed, position = steps.present, path, steps.last_position
     await device.require_name_index().catch_up_briefly()
-    while (step := await _step_touching(device, steps, position, later, (followed, path))) is not None:
-        place = await retrying(place_in, step.after, later, followed)
-        earlier_place = await retrying(place_in, step.before, step.after, place)
-        for was, now in ((earlier_place, place), (path, path)):
-            if await retrying(step.before.find, was) is not None and await retrying(step.after.find, now) is None:
-                return await state_before(device, steps, step, was)
-        later, followed, position = step.before, earlier_place, step.position - 1
+    while (found := await _position_touching(device, steps, position, later, (followed, path))) is not None:
+        if not (arrivals := await retrying(steps.into, found)):
+            break
+        place = await retrying(place_in, arrivals[0].after, later, followed)
+        for step in arrivals:
+            later, followed = step.before, await retrying(place_in, step.before, step.after, place)
+            for was, now in ((followed, place), (path, path)):
+                if await retrying(step.before.find, was) is not None and await retrying(step.after.find, now) is None:
+                    return await state_before(device, steps, step, was)
+        position = found - 1
     return None
 
 
@@ -78,7 +81,9 @@ async def _start_of_removal(
 ) -> tuple[HistoryStep, bytes]:
     """A long `rm -r` takes several steps, and the last state that has the directory has little left in it."""
     retrying, position = device.fetcher.retrying, first.position - 1
-    while (step := await _step_touching(device, steps, position, first.before, (path,))) is not None:
+    while (touching := await _position_touching(device, steps, position, first.before, (path,))) is not None:
+        if (step := await retrying(steps.at_or_before, touching)) is None:
+            break
         places = [await retrying(each.find, path) for each in (step.before, step.after)]
         if first.time_ns - step.time_ns > MAX_PAUSE_NS or places != [directory, directory]:
             break
@@ -90,18 +95,18 @@ async def _start_of_removal(
     return first, path
 
 
-async def _step_touching(
+async def _position_touching(
     device: Device, steps: HistorySteps, position: int, state: Records, paths: Sequence[bytes]
-) -> HistoryStep | None:
-    """Returns the last step, up to that position, that may have changed these paths of the `state` that follows."""
+) -> int | None:
+    """Returns the last position, up to that one, whose steps may have changed these paths of the `state` after it."""
     await trio.lowlevel.checkpoint()
-    retrying = device.fetcher.retrying
     if position >= steps.newest_version:  # The index knows nothing of a state that has not committed.
-        return await retrying(steps.at_or_before, position)
-    number = await retrying(device.ledger.retained.at_or_before, position)
-    if number is None or (number := await device.require_name_index().last_touching(state, paths, number)) is None:
+        return position
+    if (number := await device.fetcher.retrying(device.ledger.retained.at_or_before, position)) is None:
         return None
-    return await retrying(steps.at_or_before, number)
+    touching = await device.require_name_index().last_touching(state, paths, number)
+    after_snapshots = [each for each in await device.fetcher.retrying(lambda: steps.lone_snapshots) if each <= number]
+    return max(filter(None, [touching, *after_snapshots]), default=None)
 
 
 def path_now(past: Records, present: Records, ino: Ino) -> bytes | None:

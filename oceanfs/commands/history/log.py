@@ -101,9 +101,8 @@ async def _records(device: Device, number: int) -> Records:
 
 async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> LogEntry:
     number, since, roster, fetcher = now.number, then.number, device.ledger.roster, device.fetcher
-    version, previous, first = [
-        await fetcher.retrying(device.ledger.chain.version, each) for each in (number, max(number - 1, 0), since)
-    ]
+    version, first = [await fetcher.retrying(device.ledger.chain.version, each) for each in (number, since)]
+    previous = device.ledger.chain.find(max(number - 1, 0))  # A dropped version's record may have been pruned.
     old, new, path = then.records.draft.base, now.records.draft.base, now.trail.paths[0]
     writers = sorted(set(map(roster.name_of, version.body.writers_since(first.body))))
     finder = AuthorFinder(then.records, now.records, roster.all_names, writers)
@@ -127,7 +126,8 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
         snapshots=await fetcher.retrying(snapshots_changed, old, new),
         changes=tuple(as_change(each) for each, _ in found.first),
         change_count=found.count,
-        merged=any(not stamp.verdict and stamp.before != previous.body.root.name for stamp in version.body.applied)
+        merged=previous is not None
+        and any(not stamp.verdict and stamp.before != previous.body.root.name for stamp in version.body.applied)
         and old.root != new.root,
         since=since,
         updates=tuple(stamp.update.hex() for stamp in version.body.applied),

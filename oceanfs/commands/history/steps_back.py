@@ -1,11 +1,14 @@
 """The history as steps from one state to the next: those between kept versions, and then the updates that wait."""
 
+import os
 from dataclasses import dataclass
+from functools import cached_property
 
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.times import local_time
 from oceanfs.device import Device
 from oceanfs.volume.records import Records
+from oceanfs.volume.snapshots import PastState, list_snapshots
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,7 +18,7 @@ class HistoryStep:
     before: Records
     after: Records
     version: int | None
-    """The version that `before` is, or None if that state has not committed."""
+    """The version that `before` is, or None if that state has not committed or is only in a snapshot."""
     when: str
     """A WHEN for `before`. Another device's waiting work has none, so this names the nearest earlier state."""
     time_ns: int
@@ -46,6 +49,32 @@ class HistorySteps:
         version, first = (self._ledger.chain.version(each).body for each in (number, since))
         writers = tuple(sorted(set(map(self._ledger.roster.name_of, version.writers_since(first)))))
         return HistoryStep(Records(then.tree), Records(now.tree), since, str(since), now.time_ns, writers, number)
+
+    @cached_property
+    def lone_snapshots(self) -> dict[int, list[tuple[str, PastState]]]:
+        """The snapshots that are of no kept version, newest first, by the kept version that follows them."""
+        ledger, found = self._ledger, dict[int, list[tuple[str, PastState]]]()
+        for name, past in sorted(list_snapshots(self.present).items(), key=lambda each: -each[1].time_ns):
+            if (number := past.version) is None:
+                number = version.body.number if (version := ledger.chain.last_at(past.time_ns)) else 0
+            elif ledger.retained.is_kept(number):
+                continue
+            later = next(ledger.retained.numbers(number + 1, self.newest_version + 1), self.newest_version)
+            found.setdefault(later, []).append((os.fsdecode(name), past))
+        return found
+
+    def into(self, position: int) -> list[HistoryStep]:
+        """Returns the steps that end at a kept position: from any lone snapshots, and then from the state before."""
+        usual = [step] if (step := self.at_or_before(position)) and step.position == position else []
+        if not (snapshots := self.lone_snapshots.get(position)):
+            return usual
+        now = self._workspace.timeline.version(position)
+        writers = usual[0].writers if usual else tuple(self._ledger.roster.all_names)
+        after = Records(now.tree), None
+        lone = [
+            HistoryStep(Records(past.tree), *after, name, now.time_ns, writers, position) for name, past in snapshots
+        ]
+        return [*lone, *usual]
 
     def _of_update(self, position: int) -> HistoryStep:
         update = self._updates[place := position - self.newest_version - 1]
