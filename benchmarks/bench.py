@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from testkit.devices import Fleet
+from testkit.devices import Device, Fleet
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,3 +33,9 @@ class Bench:
             yield fleet
             if complaints := "".join(device.complaints() for device in fleet.devices):
                 sys.exit(complaints)
+
+
+def state_bytes(device: Device) -> int:
+    """As `du` counts. The reserve is left out: it is there only while the disk is short of space."""
+    paths = [path for path in device.state.rglob("*") if path != device.state / "store/reserve"]
+    return sum(path.lstat().st_blocks * 512 for path in [device.state, *paths])

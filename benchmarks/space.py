@@ -12,10 +12,11 @@ from statistics import NormalDist
 
 import click
 
-from benchmarks.bench import Bench
+from benchmarks.bench import Bench, state_bytes
 from benchmarks.file_trees import RUMOR_BYTES, RUMOR_FILES, contents_of, path_of, put, require
 from benchmarks.options import count_option, scratch_option
 from benchmarks.tables import Measurement, print_measurements
+from oceanfs.history.policy import DAY_S
 from testkit.devices import Device, Fleet, settle, wait_for
 
 MIB = 1 << 20
@@ -24,13 +25,7 @@ MAX_METADATA_SHARE = 0.078
 RUMOR_MEDIAN_BYTES, RUMOR_MAX_BYTES = 3000, 116_000
 PATIENCE_S = 900
 DATABASE_ROWS, LOG_BYTES_PER_S = 930_000, 1010
-DAY_S, YEAR_S = 86_400, 365 * 86_400
-
-
-def state_bytes(device: Device) -> int:
-    """As `du` counts. The reserve is left out: it is there only while the disk is short of space."""
-    paths = [path for path in device.state.rglob("*") if path != device.state / "store/reserve"]
-    return sum(path.lstat().st_blocks * 512 for path in [device.state, *paths])
+YEAR_S = 365 * DAY_S
 
 
 def rumor_sizes() -> list[int]:

@@ -18,11 +18,11 @@ import trio
 from pytest import MonkeyPatch
 from trio.testing import MockClock
 
-from benchmarks.bench import Bench
+from benchmarks.bench import Bench, state_bytes
 from benchmarks.options import count_option, scratch_option
-from benchmarks.space import DAY_S, state_bytes
 from benchmarks.tables import Measurement, print_measurements
 from oceanfs.blocks.store import Store
+from oceanfs.history.policy import DAY_S
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
 from oceanfs.volume import streaks
@@ -80,13 +80,14 @@ async def append(steps: int, step_s: float, tidy_every: int, solo: LoneVoter) ->
 
 
 async def update_pages(sizes: list[int], device: Device, solo: LoneVoter) -> None:
+    """Writes whole pages at random, as SQLite does for each small update."""
     ino = solo.create("db")
     for page in range(0, DATABASE_PAGES, 250):
         solo.working.write(ino, page * PAGE_BYTES, os.urandom(250 * PAGE_BYTES), time.time_ns())
     await solo.commit()
     for step in range(1, DAY_S // DATABASE_STEP_S + 1):
         for page in sorted(random.choices(range(DATABASE_PAGES), k=DATABASE_STEP_S * UPDATES_PER_S)):
-            solo.working.write(ino, page * PAGE_BYTES, os.urandom(200), time.time_ns())
+            solo.working.write(ino, page * PAGE_BYTES, os.urandom(PAGE_BYTES), time.time_ns())
         await solo.commit()
         await trio.sleep(DATABASE_STEP_S)
         if step % 6 == 0:

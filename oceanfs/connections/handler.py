@@ -30,7 +30,7 @@ from oceanfs.net.channel import (
     Endpoint,
     OlderProtocol,
 )
-from oceanfs.net.messages import Dismissed, Hello, Join, Unrecognised, decode_message
+from oceanfs.net.messages import BranchPart, Dismissed, DivergentHistory, Hello, Join, Unrecognised, decode_message
 from oceanfs.net.sockets import Disconnected
 from oceanfs.peers.addresses import AddressBook, address_fact
 from oceanfs.peers.conversation import Conversation
@@ -39,7 +39,6 @@ from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.port import Port
 from oceanfs.peers.protocol import PeerProtocol
 from oceanfs.transfer.backfill import HistoryBackfill
-from oceanfs.voting.catch_up import HistoryStep, SkippingCommit
 
 log = logging.getLogger(__name__)
 
@@ -129,7 +128,7 @@ class ConnectionHandler:
                 fingerprints_of(self._known_facts()),
                 remote in self._forks.doubted,
             )
-            await channel.send(hello if known else Unrecognised(ledger.tip.number))
+            await channel.send(hello if known else Unrecognised(ledger.tip.number, self._forks.landmarks()))
             first = await channel.receive_greeting()
         self.has_older_release.pop(remote, None)
         if isinstance(first, Join):
@@ -154,7 +153,9 @@ class ConnectionHandler:
             await self._learn_of(channel)
         elif isinstance(first, Unrecognised) and known:
             self._forks.note_unrecognised(remote, first.tip)
-            await send_commits(channel, ledger, min(first.tip, self._last_without_us()))
+            for commit in self._forks.branch_for(first.history or DivergentHistory(()), to_tip=True):
+                await channel.send(BranchPart(commit))
+            await channel.send(BranchPart(None))
 
     def _known_facts(self) -> Iterator[bytes]:
         yield from (each.id for each in self._heartbeats.heard.latest.values())
@@ -167,11 +168,6 @@ class ConnectionHandler:
         with trio.fail_after(HANDSHAKE_TIMEOUT_S):
             while True:
                 await channel.receive_frame()
-
-    def _last_without_us(self) -> int:
-        """Returns the last version surely shared. After a recovery from an archive, others may have gone beyond it."""
-        own = self._ledger.roster.record_of(self._own_id)
-        return own.joined - 1 if own is not None and own.invitation is None and own.joined else self._ledger.tip.number
 
     def _hear_of_own_past(self, remote: DeviceId, hello: Hello) -> None:
         """Stops voting if told of a forgotten vote.
@@ -211,17 +207,15 @@ class ConnectionHandler:
     async def _learn_of(self, channel: Channel) -> None:
         """Takes commits from a stranger, since they prove themselves. Once they admit the caller, it calls again."""
         channel.max_frame_bytes = MAX_STRANGER_FRAME_BYTES
+        branch = self._forks.branch()
         while channel.remote not in self._ledger.roster:
-            tip = self._ledger.tip
             with trio.fail_after(HANDSHAKE_TIMEOUT_S):
-                while self._ledger.tip is tip:
-                    frame = await channel.receive_frame()
-                    async with self.strangers.turn():
-                        if not isinstance(step := decode_message(frame), HistoryStep):
-                            return
-                        if isinstance(step, SkippingCommit):
-                            self._elections.accept_skipping(step, channel.remote)
-                        elif step.certificate.takeover and self._forks.parts_from(step):
-                            self._forks.consider([step], channel.remote)
-                        else:
-                            self._elections.accept(step)
+                frame = await channel.receive_frame()
+            async with self.strangers.turn():
+                if not isinstance(part := decode_message(frame), BranchPart):
+                    return
+                if part.commit is None:
+                    self._forks.consider(branch, channel.remote)
+                    return
+                branch.add(part.commit)
+                self._forks.take_if_continuing(branch, channel.remote)

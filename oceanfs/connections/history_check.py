@@ -2,13 +2,12 @@
 
 import trio
 
-from oceanfs.consensus.fork_handler import MAX_BRANCH_BYTES, MAX_BRANCH_VERSIONS, ForkHandler
-from oceanfs.encoding.records import encode
+from oceanfs.consensus.branch import Branch
+from oceanfs.consensus.fork_handler import ForkHandler
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.chain import MissingVersion
 from oceanfs.net.channel import HANDSHAKE_TIMEOUT_S, Channel
 from oceanfs.net.messages import BranchPart, DivergentHistory, Hello
-from oceanfs.voting.catch_up import SkippingCommit
 
 COMPARE_TIMEOUT_S = 600
 
@@ -35,9 +34,9 @@ async def agree_on_history(forks: ForkHandler, channel: Channel, own: Hello, the
     with trio.fail_after(COMPARE_TIMEOUT_S):
         async with trio.open_nursery() as nursery:
             nursery.start_soon(_send_branch, forks, channel, marks, lacking)
-            commits = await _receive_branch(channel)
+            branch = await _receive_branch(forks.branch(), channel)
     forks.doubted.discard(channel.remote)
-    forks.consider(commits, channel.remote)
+    forks.consider(branch, channel.remote)
     if lacking:
         raise lacking[0]
     return False
@@ -61,15 +60,9 @@ async def _send_branch(
     await channel.send(BranchPart(None))
 
 
-async def _receive_branch(channel: Channel) -> list[SkippingCommit]:
-    commits: list[SkippingCommit] = []
-    versions = size_bytes = 0
+async def _receive_branch(branch: Branch, channel: Channel) -> Branch:
     while isinstance(message := await channel.receive(), BranchPart):
         if message.commit is None:
-            return commits
-        commits.append(message.commit)
-        versions += len(message.commit.versions)
-        size_bytes += len(encode(message.commit))
-        if versions > MAX_BRANCH_VERSIONS or size_bytes > MAX_BRANCH_BYTES:
-            break
-    raise Malformed("Another history is too long, or is not one.")
+            return branch
+        branch.add(message.commit)
+    raise Malformed("A member sent something else in the middle of its history.")

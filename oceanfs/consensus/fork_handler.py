@@ -1,31 +1,30 @@
 """What to do on meeting another history: follow it if it is of a later generation, and otherwise halt."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import reduce
 
 from oceanfs.blocks.store import RowChange
+from oceanfs.consensus.branch import Branch, check_key
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.republishing import orphans_beyond
+from oceanfs.consensus.takeover import merge_fork
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.orphan import OrphanedWork
 from oceanfs.history.pruned import is_plain_between
-from oceanfs.history.roster import Roster
 from oceanfs.history.update import Update
 from oceanfs.history.version import Tip, VersionRecord, Vguid
-from oceanfs.keys.identity import DeviceId
+from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
 from oceanfs.net.messages import DivergentHistory, Forked, Hello, Landmark
-from oceanfs.voting.catch_up import HistoryStep, SkippingCommit, commit_of
+from oceanfs.voting.catch_up import HistoryStep, SkippingCommit
 from oceanfs.voting.divergence import Line, cannot_be_one_history, first_divergence, passes_through
-from oceanfs.voting.version_run import Commit, InvalidRun, check_commit
+from oceanfs.voting.version_run import InvalidRun, check_commit
 
 log = logging.getLogger(__name__)
 
-MAX_BRANCH_VERSIONS, MAX_BRANCH_BYTES = 100_000, 256 << 20
 Republish = Callable[[int, Tip], tuple[list[Signed[Update]], list[OrphanedWork], list[RowChange]]]
 """Makes the work beyond a version into updates on a new tip, or into orphans. It also returns rows to write."""
 
@@ -34,10 +33,10 @@ class ForkHandler:
     """Compares other devices' histories with this one's, and acts on any that parts from it."""
 
     def __init__(
-        self, own_id: DeviceId, ledger: Ledger, elections: Elections, motions: Motions, republish: Republish | None
+        self, identity: Identity, ledger: Ledger, elections: Elections, motions: Motions, republish: Republish | None
     ) -> None:
-        self._own_id, self._ledger, self._elections, self._motions = own_id, ledger, elections, motions
-        self._republish = republish
+        self._own_id, self._ledger, self._elections, self._motions = identity.id, ledger, elections, motions
+        self._identity, self._republish = identity, republish
 
         self.is_left_behind = False
         """Whether there is a later generation that this device cannot follow, as when it is no member there."""
@@ -54,6 +53,9 @@ class ForkHandler:
         if self._ledger.chain.find(hello.tip) is None:
             return hello.generation != self._ledger.tip.generation
         return self.disagrees_with(hello.tip, hello.vguid)
+
+    def branch(self) -> Branch:
+        return Branch(self._ledger)
 
     def note_unrecognised(self, by: DeviceId, their_tip: int) -> None:
         if their_tip >= 0 and self._own_id in self._ledger.chain.roster_at(min(their_tip, self._ledger.tip.number)):
@@ -75,15 +77,15 @@ class ForkHandler:
         return not self.disagrees_with(said.number, version.id)
 
     def landmarks(self) -> DivergentHistory:
-        """Names versions that are ever further apart, from the tip back to version 0."""
+        """Names versions that are ever further apart, from the tip back. Strangers may not see version 0's id."""
         chain, tip = self._ledger.chain, self._ledger.tip.number
         numbers = {max(tip + 1 - (1 << power), 0) for power in range(tip.bit_length() + 1)}
         # The version before a stretch is one that the policy keeps, so the other device will have it too.
         numbers = {each if (at := chain.pruned.covering(each)) is None else at.low - 1 for each in numbers} | {tip}
-        versions = filter(None, map(chain.find, sorted(numbers)))
+        versions = filter(None, map(chain.find, sorted(numbers - {0})))
         return DivergentHistory(tuple(Landmark(each.body.number, each.id) for each in versions))
 
-    def branch_for(self, theirs: DivergentHistory) -> Iterator[SkippingCommit]:
+    def branch_for(self, theirs: DivergentHistory, *, to_tip: bool = False) -> Iterator[SkippingCommit]:
         """Yields the commits from the last common landmark to beyond the fork, and on to this generation's start."""
         ledger, marks, tip = self._ledger, theirs.marks, self._ledger.tip
         shared = (m.number for m in marks if (own := ledger.chain.find(m.number)) and own.id == m.vguid)
@@ -92,7 +94,7 @@ class ForkHandler:
         stop = min(differing, default=max((mark.number for mark in marks), default=0) + 1)
         for commit in self._line_from(common):
             yield commit
-            is_enough = commit.last.number >= stop and commit.last.generation >= tip.generation
+            is_enough = not to_tip and commit.last.number >= stop and commit.last.generation >= tip.generation
             if is_enough or ledger.tip.generation != tip.generation:
                 return
 
@@ -107,56 +109,44 @@ class ForkHandler:
             yield step if isinstance(step, SkippingCommit) else SkippingCommit(chain.version(number), step)
             number = step.last.number
 
-    def consider(self, steps: Sequence[HistoryStep], sender: DeviceId) -> None:
-        """Takes consecutive steps of a history that may part from this device's."""
-        ledger = self._ledger
-        if not (theirs := self._checked(steps)) or passes_through(theirs, ledger.tip.version):
-            for step in theirs:
-                if step.last.number > ledger.tip.number:
+    def take_if_continuing(self, branch: Branch, sender: DeviceId) -> bool:
+        """Installs a branch's new commits if it passes through this device's tip, and returns whether it does."""
+        if continues := passes_through(branch.line, self._ledger.tip.version):
+            for step in branch.line:
+                if step.last.number > self._ledger.tip.number:
                     self._elections.accept_skipping(step, sender)
-        elif theirs[-1].last.generation > ledger.tip.generation:
-            base = self._last_shared(theirs)
-            self._follow(base, [step for step in theirs if step.last.number > base])
-        elif theirs[-1].last.generation == ledger.tip.generation:
-            ours: list[SkippingCommit] = []
-            for commit in self._line_from(theirs[0].base.body.number):
-                ours.append(commit)
-                if commit.last.number > theirs[-1].last.number:
-                    break
-            if (found := first_divergence(ours, theirs)) is not None:
-                earlier, one, other = found
-                proof = Forked(one.commit, other.commit, (one.base, other.base), None if earlier is one else earlier)
-                self._stop(proof)
+        return continues
 
-    def has_end_of(self, step: HistoryStep) -> bool:
-        """Whether the version at either end of a step's commit is here."""
-        ids = commit_of(step).id, commit_of(step).base
-        return any(id is not None and self._ledger.chain.numbers_named(id.hex()) for id in ids)
+    def consider(self, branch: Branch, sender: DeviceId) -> None:
+        """Takes all of a branch, which may part from this device's history."""
+        ledger, theirs, tip = self._ledger, branch.line, branch.tip
+        if tip is None or self.take_if_continuing(branch, sender) or tip.generation < ledger.tip.generation:
+            return
+        if tip.generation > ledger.tip.generation:
+            self._follow(theirs, tip)
+        elif (fork := self._proof_against(theirs)) is not None and sender in ledger.roster:
+            self._stop(fork)
+        elif fork is not None and sender in tip.roster:
+            self._merge_into(theirs, tip)
 
-    def _checked(self, steps: Sequence[HistoryStep]) -> list[SkippingCommit]:
-        """Checks the steps, and returns each with its base. Those before the last with an end here are left out."""
-        line: list[SkippingCommit] = []
-        known = (place for place, each in enumerate(steps) if self.has_end_of(each))
-        if not (steps := steps[max(known, default=0) :]):
-            return []
-        tip = self._start_of(steps[0])
-        start = tip.roster
-        for step in steps:
-            line.append(step if isinstance(step, SkippingCommit) else SkippingCommit(tip.version, step))
-            if line[-1].base != tip.version and not line[-1].continues(tip):
-                raise InvalidRun("Another history was offered that leaves out too much.")
-            line[-1].check(tip)
-            self._check_key(line[-1].commit, start)
-            tip = tip.after(step.versions[-1])
-        return line
+    def _proof_against(self, theirs: Line) -> Forked | None:
+        ours: list[SkippingCommit] = []
+        for commit in self._line_from(theirs[0].base.body.number):
+            ours.append(commit)
+            if commit.last.number > theirs[-1].last.number:
+                break
+        if (found := first_divergence(ours, theirs)) is None:
+            return None
+        earlier, one, other = found
+        return Forked(one.commit, other.commit, (one.base, other.base), None if earlier is one else earlier)
 
-    def _start_of(self, step: HistoryStep) -> Tip:
-        chain, number = self._ledger.chain, step.versions[0].body.number - 1
-        if isinstance(step, SkippingCommit) and self.has_end_of(step):
-            return Tip(step.base, chain.roster_named(step.base.body.roster_id) or chain.roster_at(number))
-        if not (0 <= number <= chain.tip.number and chain.record_number(number) == number):
-            raise InvalidRun("Another history was offered that does not begin in this one.")
-        return chain.tip_at(number)
+    def _merge_into(self, theirs: Line, tip: Tip) -> None:
+        """Ends a fork on the other side, where a device has joined that a generation begun here would leave out."""
+        has_all = all(member.id in tip.roster for member in self._ledger.roster.members)
+        if has_all and tip.roster.may_take_over(self._own_id):
+            log.warning("beginning a new generation on a history that this device had forgotten")
+            commit = merge_fork(self._identity, tip)
+            self._follow([*theirs, SkippingCommit(tip.version, commit)], tip.after(commit.versions[-1]))
 
     def _last_shared(self, theirs: Line) -> int:
         """Returns the last version here, at the end of a commit or a stretch, whose work the other history has too."""
@@ -186,23 +176,18 @@ class ForkHandler:
             if roster is None or not is_current or each.commit.base != each.base.id:
                 return
             check_commit(each.commit, Tip(each.base, roster))
-            self._check_key(each.commit, roster)
+            check_key(each.commit, roster, ledger.roster)
         if cannot_be_one_history(proof):
             self._stop(fork)
-
-    def _check_key(self, commit: Commit, then: Roster) -> None:
-        """A voided recovery key, or a former admin's key, must not work by going back to when it was good."""
-        key = None if commit.certificate.takeover is None else commit.certificate.takeover.body.key
-        if key is not None and then.can_begin_generation(key) and not self._ledger.roster.can_begin_generation(key):
-            raise InvalidRun("Another history was begun with a key that has been voided.")
 
     def _stop(self, fork: Forked) -> None:
         if not self._ledger.is_halted:
             log.warning("there are two versions %d, so commits are halted", fork.one.versions[0].body.number)
             self._ledger.note_fork(fork)
 
-    def _follow(self, base: int, steps: Line) -> None:
-        tip = reduce(Tip.after, (step.versions[-1] for step in steps), self._ledger.chain.tip_at(base))
+    def _follow(self, theirs: Line, tip: Tip) -> None:
+        base = self._last_shared(theirs)
+        steps = [step for step in theirs if step.last.number > base]
         has_gap = any(gap.high > base for gap in self._ledger.chain.gaps)  # which could hide its own work
         if self._own_id not in tip.roster or (has_gap and tip.roster.may_write(self._own_id)):
             self.is_left_behind = True

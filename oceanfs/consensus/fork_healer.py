@@ -32,7 +32,7 @@ class ForkHealer:
             await ledger.changed.until_changed(lambda: ledger.fork, fork, deadline_s)
             if ledger.fork is fork and self._turn() < math.inf:
                 log.warning("beginning a new generation, into which the other side of the fork is merged")
-                self._elections.accept(merge_fork(self._identity, ledger))
+                self._elections.accept(merge_fork(self._identity, ledger.tip))
                 await self._store.sync()
 
     def _turn(self) -> float:

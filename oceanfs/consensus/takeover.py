@@ -38,9 +38,9 @@ def take_over(identity: Identity, key: Identity, ledger: Ledger, name: str | Non
     return _commit(identity, key, tip, replace(change, roster=with_secrets(amended(tip, change), tip, secret)))
 
 
-def merge_fork(admin: Identity, ledger: Ledger) -> Commit:
-    change = RosterChange(ledger.roster, None, recovered_by=admin.id, merges_fork=True)
-    return _commit(admin, admin, ledger.tip, replace(change, roster=amended(ledger.tip, change)))
+def merge_fork(admin: Identity, tip: Tip) -> Commit:
+    change = RosterChange(tip.roster, None, recovered_by=admin.id, merges_fork=True)
+    return _commit(admin, admin, tip, replace(change, roster=amended(tip, change)))
 
 
 def _commit(identity: Identity, key: Identity, tip: Tip, change: RosterChange) -> Commit:

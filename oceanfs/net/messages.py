@@ -83,15 +83,35 @@ class Hello:
     generation: int = 0
     known: bytes = b""
     """Fingerprints of the links, heartbeats and addresses that the sender already has."""
-    doubts_history: bool = False
+    doubts_history: bool = field(default=False, metadata=ADDED)
     """Whether the sender wants the histories compared, because a pruned stretch did not continue its own."""
 
 
 @dataclass(frozen=True, slots=True)
+class Landmark:
+    """One version of the sender's history."""
+
+    number: int
+    vguid: Vguid
+
+
+@dataclass(frozen=True, slots=True)
+class DivergentHistory:
+    """Lists some of the sender's versions, so that the receiver can send its history from the last that they share."""
+
+    marks: tuple[Landmark, ...]
+
+    def __post_init__(self) -> None:
+        if len(self.marks) > 65:
+            raise Malformed("A history has too many landmarks.")
+
+
+@dataclass(frozen=True, slots=True)
 class Unrecognised:
-    """The receiver is not in the roster as of `tip`. It may ask to join, or send the commits that admit it."""
+    """The receiver is not in the roster as of `tip`. It may ask to join, or send the branch that admits it."""
 
     tip: int
+    history: DivergentHistory | None = field(default=None, metadata=ADDED)
 
 
 @dataclass(frozen=True, slots=True)
@@ -273,25 +293,6 @@ class Confirmed:
     """Answers the `Confirm` with this number."""
 
     number: int
-
-
-@dataclass(frozen=True, slots=True)
-class Landmark:
-    """One version of the sender's history."""
-
-    number: int
-    vguid: Vguid
-
-
-@dataclass(frozen=True, slots=True)
-class DivergentHistory:
-    """Lists some of the sender's versions, so that the receiver can send its history from the last that they share."""
-
-    marks: tuple[Landmark, ...]
-
-    def __post_init__(self) -> None:
-        if len(self.marks) > 65:
-            raise Malformed("A history has too many landmarks.")
 
 
 @dataclass(frozen=True, slots=True)

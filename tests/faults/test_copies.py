@@ -9,7 +9,7 @@ import pytest
 from oceanfs import OceanError
 from oceanfs.blocks.store import Store
 from oceanfs.ledger.clone_detector import CloneDetector
-from testkit.devices import ANY_PORT, Device, Fleet, run, settle, wait_for, wait_until_connected
+from testkit.devices import ANY_PORT, Device, Fleet, free_address, run, settle, wait_for, wait_until_connected
 from tests.trees import texts
 
 
@@ -159,3 +159,27 @@ def test_changing_modes_makes_no_copy_and_the_user_can_vouch_for_one(fleet: Flee
     ann.sync()
     ann.restart()
     assert ann.status().voting
+
+
+def test_a_founder_rolled_back_to_before_the_second_device_joined_is_merged_with_it(fleet: Fleet) -> None:
+    (ann,) = fleet.mounted("ann")
+    ann.configure("listen", free_address())
+    write(ann, "early")
+    ann.sync()
+    backup = back_up(ann)
+    bob = fleet.invited(ann, "bob").mount()
+    for device in (ann, bob):
+        write(device, f"by {device.name}")
+    settle(ann, bob)
+    bob.go_offline()
+    restore(ann, backup, as_disk_image=True)
+    write(ann.mount(), "after the rollback")
+    ann.sync()
+    bob.go_online()
+    ann.client.invite()  # A device that believes it is alone does not listen.
+
+    wait_for(lambda: "bob" in ann.connected(), "ann to learn of bob")
+    settle(ann, bob)
+    for device in (ann, bob):
+        assert {path.name for path in device.root.iterdir()} == {"early", "by ann", "by bob", "after the rollback"}
+        assert "fork_merged" in device.warnings()

@@ -40,7 +40,7 @@ class Copy:
             self.store, self.ledger, peers, SimpleNamespace(paused=Pause(), spared_versions=list), None
         )
         elections = SimpleNamespace(accept_skipping=lambda step, _: self.ledger.take(step, is_vouched=True))
-        self.forks = ForkHandler(signing.identity("a").id, self.ledger, elections, None, None)
+        self.forks = ForkHandler(signing.identity("a"), self.ledger, elections, None, None)
         if source is not None:
             self.follow(source)
             self.previous, self.incarnation, self.now_ns = (
@@ -79,6 +79,17 @@ class Copy:
     def follow(self, source, *, is_vouched=True):
         while self.ledger.tip.number < source.ledger.tip.number:
             self.ledger.take(source.ledger.commits.step_after(self.ledger.tip.number), is_vouched=is_vouched)
+
+    def compare_with(self, other):
+        """Each takes the branch that the other would send."""
+        pairs = (self, other), (other, self)
+        for (_, receiver), steps in [
+            (pair, list(pair[0].forks.branch_for(pair[1].forks.landmarks()))) for pair in pairs
+        ]:
+            branch = receiver.forks.branch()
+            for step in steps:
+                branch.add(step)
+            receiver.forks.consider(branch, signing.identity("b").id)
 
     def kept(self):
         return list(self.ledger.retained.numbers(0, self.ledger.tip.number + 1))
@@ -232,11 +243,7 @@ async def test_a_fork_is_proved_though_either_side_has_pruned_its_start(copy, le
         assert behind.forks.parts_from(ahead.ledger.commits.step_after(behind.ledger.tip.number))
     else:
         assert known != behind.ledger.tip.version
-    branches = [
-        list(one.forks.branch_for(other.forks.landmarks())) for one, other in ((behind, ahead), (ahead, behind))
-    ]
-    ahead.forks.consider(branches[0], None)
-    behind.forks.consider(branches[1], None)
+    ahead.compare_with(behind)
     assert ahead.ledger.is_halted and behind.ledger.is_halted
     third.forks.hear(ahead.ledger.fork)
     assert third.ledger.is_halted
@@ -249,9 +256,7 @@ async def test_one_history_is_never_taken_for_a_fork_however_its_copies_are_prun
         if turn % 3 == 0:
             await one.tidy()
         if turn % 4 == 0:
-            branches = [list(a.forks.branch_for(b.forks.landmarks())) for a, b in ((other, one), (one, other))]
-            one.forks.consider(branches[0], None)
-            other.forks.consider(branches[1], None)
+            one.compare_with(other)
             other.follow(one)
             other.now_ns = one.now_ns
             await other.tidy()

@@ -16,7 +16,6 @@ from oceanfs.blocks.space import DiskFull
 from oceanfs.commands.bundles.gaps import GapFiller
 from oceanfs.commands.bundles.packing import BATCH_MESSAGES, until_election_idle
 from oceanfs.commands.handlers import Context, handles
-from oceanfs.consensus.fork_handler import MAX_BRANCH_VERSIONS
 from oceanfs.device import Device
 from oceanfs.history.orphan import OrphanedWork
 from oceanfs.net.messages import (
@@ -105,7 +104,8 @@ class _Unpacker:
                     raise _for_another(tip)
                 if only_check:
                     return
-                shared = step.last.number if device.forks.has_end_of(step) else shared
+                is_shared = self._ledger.chain.numbers_named(base.hex()) if (base := commit_of(step).base) else []
+                shared = step.last.number if is_shared else shared
                 if device.forks.parts_from(step):
                     await self._take_branch(shared)
                     return
@@ -137,19 +137,23 @@ class _Unpacker:
         later = (
             each for each in self._reader.history() if isinstance(each, HistoryStep) and each.last.number >= shared
         )
-        branch = await trio.to_thread.run_sync(list, islice(later, MAX_BRANCH_VERSIONS))
+        branch, tip = self._device.forks.branch(), ledger.tip
+        while batch := await trio.to_thread.run_sync(list, islice(later, BATCH_MESSAGES)):
+            for step in batch:
+                branch.add(step)
         self._device.forks.consider(branch, self._reader.label.sender)
-        if branch[-1].last.generation < ledger.tip.generation:
+        tip = branch.tip or tip
+        if tip.generation < ledger.tip.generation:
             raise BadBundle(
                 "That bundle's maker has not heard that the volume was recovered; apply a bundle from this device "
                 "there, then make a new one."
             )
-        if ledger.tip.version.id != commit_of(branch[-1]).id:
+        if ledger.tip.version.id != tip.version.id:
             raise BadBundle(
                 "That bundle has another history than this device, so its work was not applied; see "
                 "`oceanfs-ctl status` on both."
             )
-        self._new_versions += ledger.tip.number - branch[0].versions[0].body.number + 1
+        self._new_versions += ledger.tip.number - branch.line[0].base.body.number
 
     async def _take_blocks(self) -> list[Message]:
         """Stores the bundle's blocks, and returns the messages that follow them."""
