@@ -43,6 +43,8 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
 from oceanfs.ledger.past_keeper import PastKeeper
 from oceanfs.ledger.peer_progress import PeerProgress
+from oceanfs.notifications.exposure import ExposureWatch
+from oceanfs.notifications.notifier import Notifier
 from oceanfs.overlay.child_lease import ChildLease
 from oceanfs.overlay.commit_protocol import CommitProtocol
 from oceanfs.overlay.dht_announcer import DhtAnnouncer
@@ -225,6 +227,8 @@ class Device:
             archive,
         )
         self.census = Census(own_id, store, ledger, motions, peers, replicator, self.holders, self.archiver)
+        exposure = ExposureWatch(own_id, store, ledger, self.census)
+        self.notifier = Notifier(store, ledger, workspace, self.resolvers, exposure) if workspace else None
         in_progress = partial(roots_in_progress, ledger, fetcher, elections, workspace)
         self.shedder = Shedder(
             store,
@@ -323,6 +327,7 @@ class Device:
         tasks += [part.run for part in (self.proposer, self._expired_base, self.resolvers, self.loss_watcher) if part]
         tasks += [self.name_index.run] if self.name_index else []
         tasks += [self.resolvers.run_hook] if self.resolvers else []
+        tasks += [self.notifier.watch_changes, self.notifier.watch_copies] if self.notifier else []
         tasks += [self.strict_calls.undo_abandoned] if self.strict_calls else []
         return tasks + ([self.hold_host.expire, self.hold_host.keep_current] if self.hold_host else [])
 

@@ -36,7 +36,9 @@ CTL = str(Path(sys.executable).with_name("oceanfs-ctl"))
 ANY_PORT = "127.0.0.1:0"
 NO_MULTICAST = {"OCEANFS_NO_MDNS": "1"}
 """For every daemon, should one listen on a real network. A test of mDNS takes it away, in namespaces of its own."""
-os.environ.update(NO_MULTICAST)
+NO_DESKTOP = {"DBUS_SESSION_BUS_ADDRESS": "disabled:"}
+"""For every daemon, so that none notifies a real desktop. A test of notifications names a bus of its own."""
+os.environ.update(NO_MULTICAST | NO_DESKTOP)
 PATIENCE_S = 60
 HUNG_S = 200
 """Less than pytest's own timeout, whose signal cannot interrupt a call into a hung mount."""

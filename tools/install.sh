@@ -108,7 +108,7 @@ missing_commands() {
         needs+=(vim:vim spin:spin chromium:chromium chromedriver:chromium-driver systemd-analyze:systemd)
         needs+=(borg:borgbackup ldb:rocksdb-tools setfacl:acl)
         needs+=(bindfs:bindfs mkfs.ext3:e2fsprogs mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs)
-        needs+=(inotifywait:inotify-tools gio:libglib2.0-bin node:nodejs)
+        needs+=(inotifywait:inotify-tools gio:libglib2.0-bin node:nodejs dbus-daemon:dbus-daemon)
         [[ $(ldconfig -p) == *libleveldb.so* ]] || echo libleveldb-dev
     fi
     missing_of "${needs[@]}"

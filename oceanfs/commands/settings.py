@@ -10,6 +10,7 @@ from oceanfs.api.settings import Configure
 from oceanfs.commands.archive.planning import open_archive
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.net.address import Address
+from oceanfs.notifications.desktop import desktop_in
 from oceanfs.overlay.holds import MAX_HOLD_S
 from oceanfs.peers.port import NetworkSettings
 from oceanfs.statedir.ignore_file import IgnoreFileFollower
@@ -48,6 +49,8 @@ async def apply_settings(context: Context, settings: Settings) -> None:
     if device.resolvers is not None:
         resolvers = [Resolver(each.pattern, each.command, each.timeout_s) for each in settings.resolvers]
         device.resolvers.configure(resolvers, settings.conflict_hook)
+    if device.notifier is not None:
+        device.notifier.configure(desktop_in(os.environ) if settings.notifications else None)
     if device.cache is not None:
         device.cache.configure(_bytes(settings.cache_size))
     if device.hold_host is not None:

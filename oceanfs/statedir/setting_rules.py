@@ -206,6 +206,7 @@ RULES = {
         lambda value: _are_words(value) and _takes_only(value, {"path", "copy", "device"}),
         is_list=True,
     ),
+    "notifications": _switch("whether the desktop is told of conflicts, mass changes, and work on one disk for a day"),
     "lend_after": _duration("how long a voter is away before its weight is lent", "10m", words=("never",)),
     "weight_target": SettingRule(
         "what `oceanfs-ctl weight target` sets",

@@ -54,6 +54,7 @@ class Settings:
     no_text_merge: tuple[str, ...] = ()
     resolvers: tuple[ResolverSetting, ...] = ()
     conflict_hook: tuple[str, ...] = ()
+    notifications: bool = True
     lend_after: str = "10m"
     weight_target: str = ""
     strict_timeout: str = "5s"
