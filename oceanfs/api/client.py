@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Concatenate, ParamSpec
 
 from oceanfs.api import membership
+from oceanfs.api.actions import ResolveConflicts, Restore, run_action
 from oceanfs.api.agreement import GetLastUpdate, GetUpdateStatus, ListPendingUpdates
 from oceanfs.api.archive import ArchiveNow, GetArchiveStatus, Offload, SetArchive
 from oceanfs.api.bundles import ApplyBundle, BundleApplied, BundleMade, CreateBundle
@@ -19,8 +20,6 @@ from oceanfs.api.files import (
     ImportTree,
     ListConflicts,
     ListMergedFiles,
-    ResolveConflicts,
-    Restore,
 )
 from oceanfs.api.history import (
     Change,
@@ -99,7 +98,6 @@ class Client(ControlClient):
     pending_updates = _method(ListPendingUpdates)
     update_status = _method(GetUpdateStatus)
     configure = _method(Configure)
-    restore = _method(Restore)
     create_snapshot = _method(CreateSnapshot)
     delete_snapshot = _method(DeleteSnapshot)
     snapshots = _method(ListSnapshots)
@@ -163,8 +161,13 @@ class Client(ControlClient):
         """Lists the changes between two WHENs, or from one to the present."""
         return whole_diff(self, old, new, path)
 
+    def restore(self, path: str, when: str | None = None) -> bool:
+        """Makes a path what it was at a WHEN, or before it was deleted. Returns whether that changed anything."""
+        return run_action(self, Restore(path, when)).outcome == "done"
+
     def resolve(self, path: str, *more: str, keep_copy: bool) -> int:
-        return self.call(ResolveConflicts((path, *more), keep_copy))
+        """Settles the conflicts at these paths, or below those that have none. Returns how many there were."""
+        return run_action(self, ResolveConflicts((path, *more), "copy" if keep_copy else "original")).conflicts
 
     def import_tree(
         self, source: HostPath, path: str = "", *, overwrite: bool = False, dry_run: bool = False

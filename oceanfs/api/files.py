@@ -1,8 +1,12 @@
-"""The requests that copy and restore files and resolve conflicts, and their results."""
+"""The requests that copy files and list conflicts, and their results."""
 
 from dataclasses import dataclass
+from typing import Literal
 
+from oceanfs.api.actions import Keep
 from oceanfs.api.protocol import Request
+
+SideAct = Literal["changed", "renamed", "deleted", "ignored"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +27,29 @@ class Conflict:
     """What is unsettled, in git's terms. Only a git repository has this, and it has no copy."""
     command: str | None = None
     """The shell command that settles the repository when it is run in `path`."""
+
+
+@dataclass(frozen=True, slots=True)
+class ConflictSide:
+    """What one device did."""
+
+    keep: Keep
+    """The choice that keeps this side."""
+    act: SideAct
+    path: str | None
+    """Where this side is, or for a rename where it would be. A deletion has no path."""
+    device: str | None
+    time: str | None
+    """When a file was written, or when any other act committed. Like `device`, it is None if it is not known."""
+
+
+@dataclass(frozen=True, slots=True)
+class ConflictDetails:
+    """A conflict with its two sides, and the choices that can settle it. A git repository has no sides."""
+
+    conflict: Conflict
+    sides: tuple[ConflictSide, ...]
+    choices: tuple[Keep, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -119,13 +146,6 @@ class ExportTree(Request[Copied]):
     when: str | None = None
 
 
-class Restore(Request[bool]):
-    """Makes a path what it was at a WHEN. The result says whether that changed anything."""
-
-    path: str
-    when: str
-
-
 class ListConflicts(Request[tuple[Conflict, ...]]):
     """Lists the conflicts that nobody has resolved."""
 
@@ -134,8 +154,7 @@ class ListMergedFiles(Request[tuple[MergedFile, ...]]):
     """Lists the latest text merges, newest first."""
 
 
-class ResolveConflicts(Request[int]):
-    """Settles the conflicts at these paths, or below those that have none. The result is how many there were."""
+class DescribeConflicts(Request[tuple[ConflictDetails, ...]]):
+    """Describes the conflicts at a path, or else below it."""
 
-    paths: tuple[str, ...]
-    keep_copy: bool
+    path: str

@@ -29,6 +29,23 @@ class Authors:
 
 
 @dataclass(frozen=True, slots=True)
+class LoggedAction:
+    """A restore, a resolution, the reversal of a merge, or an undo."""
+
+    id: str
+    kind: str
+    """One of restore, resolve, unmerge and undo."""
+    device: str
+    path: str | None
+    """This is None if no kept version has the path."""
+    detail: str
+    """The WHEN that was restored, the side that was kept, or the kind of action that was undone."""
+    conflicts: int
+    can_undo: bool
+    """Whether the states just before and after it are kept."""
+
+
+@dataclass(frozen=True, slots=True)
 class LogEntry:
     """A kept version, and what changed in it."""
 
@@ -56,6 +73,7 @@ class LogEntry:
     """Who made each of `changes`."""
     when: str | None = None
     """A WHEN for the state after this entry. Another device's work has none until it commits."""
+    actions: tuple[LoggedAction, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

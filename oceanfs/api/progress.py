@@ -5,7 +5,7 @@ from typing import Literal
 
 from oceanfs.api.protocol import StreamingRequest
 
-LongTask = Literal["sync", "pin", "fsck", "gc", "archive", "offload", "takeover", "adopt"]
+LongTask = Literal["sync", "pin", "fsck", "gc", "archive", "offload", "takeover", "adopt", "action"]
 
 
 @dataclass(frozen=True, slots=True)

@@ -240,6 +240,8 @@ class _TreeMerge:
             backup = self._copy_in(first)
             if backup == first and ours.heir(first) is None:
                 ours.put_inode(first, ours[first]._replace(lineage=self._theirs[first].lineage))
+            if backup == first and self._theirs.conflict(first) not in (None, self._before.conflict(first)):
+                ours.copy_conflict(first, self._theirs, first)  # an undo has made it a conflict copy again
             self._arrivals += [(backup, link) for link in self._theirs.links(first)]
 
     def _renumber(self, ino: Ino, successor: Ino, lineage: Ino) -> Ino:

@@ -92,6 +92,13 @@ def last_writer(inode: Inode, devices: Iterable[str]) -> str | None:
     return None
 
 
+def last_writer_beside(original: Inode, copy: Inode, devices: Iterable[str]) -> str | None:
+    """Returns who wrote a conflict's original. The merge enters the copy's writers there too, which do not count."""
+    mine, other = _entries(original.editors), _entries(copy.editors)
+    tags = {device: _tag(device, EditKind.CHANGED) for device in devices}
+    return last_writer(original, [device for device, tag in tags.items() if mine.get(tag, 0) > other.get(tag, 0)])
+
+
 def _entries_since(old: Inode | None, new: Inode) -> dict[bytes, int]:
     earlier = {} if old is None else _entries(old.editors)
     return {tag: number for tag, number in _entries(new.editors).items() if earlier.get(tag) != number}

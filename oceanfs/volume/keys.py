@@ -39,6 +39,8 @@ class KeyKind(enum.IntEnum):
     """Refers to what a device has written of a file so far. The suffix is the device's name, a NUL and the inode."""
     MERGE = 13
     """Holds the summary, or one side, of a recent text merge."""
+    ACTION = 14
+    """Records a recent restore, resolution or undo. The suffix is its id."""
     PURGE = 15
     """Marks an entry that a purge removed from the past."""
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 from oceanfs.blocks.store import RowChange
+from oceanfs.btree.tree import Tree
 from oceanfs.volume.editors import tree_written_by
 from oceanfs.volume.records import Records
 from oceanfs.workspace.workspace import Workspace
@@ -19,8 +20,10 @@ class CommandEdit:
     kernel's caches are invalidated, with no code of its own for either.
     """
 
-    def __init__(self, workspace: Workspace) -> None:
-        workspace.publisher.check_may_write()
+    def __init__(self, workspace: Workspace, *, is_trial: bool = False) -> None:
+        """A trial is never published, so a reader may make one."""
+        if not is_trial:
+            workspace.publisher.check_may_write()
         self._workspace = workspace
         self.records = Records(workspace.present().tree)
 
@@ -46,13 +49,24 @@ class CommandEdit:
 
         The rows that go `along` are logged atomically with it.
         """
+        changed = self.submit(await self.written(), along)
+        await self.until_shown()
+        return changed
+
+    async def written(self) -> Tree:
+        """Writes out the tree that the edit so far would publish."""
+        return await self._workspace.fetcher.retrying(tree_written_by, self._workspace.device_name, self.records)
+
+    def submit(self, after: Tree, along: list[RowChange] | None = None) -> bool:
         draft = self.records.draft
-        after = await self._workspace.fetcher.retrying(tree_written_by, self._workspace.device_name, self.records)
         if changed := after.root != draft.base.root:
             self._workspace.publisher.submit(draft.base, after, along)
         elif along:
             self._workspace.node_store.store.write(along)
         draft.reset(after)
+        return changed
+
+    async def until_shown(self) -> None:
+        """Waits until what was submitted is on the disk, and in the mount."""
         await self._workspace.publisher.make_durable()
         await self._workspace.view.catch_up_unless_stalled()
-        return changed

@@ -95,7 +95,7 @@ def test_sync_of_a_path_shows_the_newest_version_of_it(pair: Pair) -> None:
 
 @pytest.mark.parametrize(
     "arguments",
-    [("frobnicate",), ("mount",), ("restore", "file"), ("sync", "--timeout", "-1"), ("sync", "--timeout", "nan")],
+    [("frobnicate",), ("mount",), ("restore",), ("sync", "--timeout", "-1"), ("sync", "--timeout", "nan")],
     ids=" ".join,
 )
 def test_wrong_usage_exits_with_2(solo: Device, arguments: tuple[str, ...]) -> None:

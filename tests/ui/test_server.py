@@ -148,7 +148,8 @@ def test_a_time_is_fixed_to_the_state_that_was_shown_even_if_that_is_not_committ
     (duo.there / "file").write_text("second")
     assert seen["sight"]["version"] is None
     assert page.request(seen["download"]).body == b"first"
-    assert page.ask("restore", path=path, when=seen["when"])
+    preview = page.ask("restore", path=path, when=seen["when"], token=None)
+    assert page.ask("restore", path=path, when=seen["when"], token=preview["token"])["outcome"] == "done"
     assert (duo.there / "file").read_text() == "first"
 
 

@@ -1,12 +1,23 @@
 """`restore`: makes a path what it once was. Content is shared with the past, so no data moves."""
 
 import time
+from functools import partial
 
-from oceanfs.api.files import Restore
+import trio
+
+from oceanfs.api.actions import ActionNews, ActionResult, Restore
 from oceanfs.api.mount_table import encode_path
+from oceanfs.commands.actions.running import ActionPlan, run_planned
+from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.history.last_state import LastState, last_state
+from oceanfs.commands.times import local_time
+from oceanfs.device import Device
 from oceanfs.errors import OceanError
-from oceanfs.transfer.subtree import SubtreeWalk, VisitedInode, quoted
+from oceanfs.runtime.gauge import ProgressGauge
+from oceanfs.transfer.subtree import PAGE_ENTRIES, SubtreeWalk, VisitedInode, quoted
+from oceanfs.volume.action_log import ActionKind
+from oceanfs.volume.companions import SUFFIXES, companions, has_sqlite_header
 from oceanfs.volume.inode import ROOT, Ino, Link
 from oceanfs.volume.records import Records
 from oceanfs.workspace.command_edit import CommandEdit
@@ -14,23 +25,74 @@ from oceanfs.workspace.workspace import Workspace
 
 
 @handles(Restore)
-async def restore(context: Context, request: Restore) -> bool:
-    workspace, path, fetcher = context.device.require_workspace(), encode_path(request.path), context.device.fetcher
-    with context.device.collector.paused():
-        past, top = await fetcher.retrying(workspace.locate_in_past, path, request.when)
-        edit = await fetcher.retrying(CommandEdit, workspace)
-        present = Records(edit.records.draft.base)
-        restorer = _Restorer(edit.records, past, workspace)
-        await edit.do(restorer.make_parents, path)
-        occupant = await fetcher.retrying(present.find, path)
-        if occupant is not None:
-            async for page in SubtreeWalk(present, occupant, fetcher):
-                await edit.do(restorer.detach, page)
+async def restore(context: Context, request: Restore, caller: Caller[ActionNews]) -> ActionResult:
+    return await run_planned(context, request, caller, partial(_plan, context.device, request))
+
+
+async def _plan(device: Device, request: Restore, edit: CommandEdit, gauge: ProgressGauge) -> ActionPlan:
+    workspace, path, retrying = device.require_workspace(), encode_path(request.path), device.fetcher.retrying
+    if request.when is None:
+        last = await _last_state_of(device, path)
+        past, top, when = Records(last.tree), last.ino, last.when
+    else:
+        when = await retrying(_pinned, workspace, request.when)
+        past, top = await retrying(workspace.locate_in_past, path, request.when)
+    logs = await retrying(_database_logs, past, top, Records(edit.records.draft.base), path)
+    for suffix, ino in {b"": top, **logs}.items():
+        await _put_back(workspace, edit, path + suffix, past, ino, gauge)
+    subject = await edit.do(lambda: edit.records.lineage_of(edit.records.find(path) or ROOT))
+    return ActionPlan(ActionKind.RESTORE, subject, when, top=path)
+
+
+async def _put_back(
+    workspace: Workspace, edit: CommandEdit, path: bytes, past: Records, top: Ino | None, gauge: ProgressGauge
+) -> None:
+    fetcher, present = workspace.fetcher, Records(edit.records.draft.base)
+    restorer = _Restorer(edit.records, past, workspace)
+    await edit.do(restorer.make_parents, path)
+    if (occupant := await fetcher.retrying(present.find, path)) is not None:
+        stage = gauge.begin("Reading what is there", "files")
+        async for page in SubtreeWalk(present, occupant, fetcher):
+            await edit.do(restorer.detach, page)
+            stage.add(len(page))
+    if top is not None:
+        stage = gauge.begin("Reading what was there", "files")
         async for page in SubtreeWalk(past, top, fetcher):
             await edit.do(restorer.attach, page)
-        for ino in restorer.detached:
-            await edit.do(restorer.erase_if_unnamed, ino)
-        return await edit.publish()
+            stage.add(len(page))
+    detached = list(restorer.detached)
+    for start in range(0, len(detached), PAGE_ENTRIES):
+        await edit.do(restorer.erase_unnamed, detached[start : start + PAGE_ENTRIES])
+        await trio.lowlevel.checkpoint()
+
+
+async def _last_state_of(device: Device, path: bytes) -> LastState:
+    workspace, retrying = device.require_workspace(), device.fetcher.retrying
+    if (last := await last_state(device, path)) is not None:
+        return last
+    await retrying(workspace.refuse_ignored, path)
+    if await retrying(workspace.working.layers.shared.find, path) is not None:
+        raise OceanError(f"{quoted(path)} is not deleted; give --at, with a state that `oceanfs-ctl log` lists for it.")
+    raise OceanError(f"No kept version has {quoted(path)}; see `oceanfs-ctl log` for what there was.")
+
+
+def _database_logs(past: Records, top: Ino, present: Records, path: bytes) -> dict[bytes, Ino | None]:
+    """A SQLite database goes back together with its log and journal. None stands for one that it did not have then."""
+    if not past[top].is_file:
+        return {}
+    then = companions(past, past.first_link(top))
+    now = [suffix for suffix in SUFFIXES if (ino := present.find(path + suffix)) and present[ino].is_file]
+    if not (then or now) or not has_sqlite_header(past.node_store, past[top].content):
+        return {}
+    return {suffix: then.get(suffix) for suffix in (*then, *now)}
+
+
+def _pinned(workspace: Workspace, when: str) -> str:
+    """Turns a time such as @2h-ago into a WHEN that will name the same state tomorrow."""
+    if not when.startswith("@"):
+        return when
+    state = workspace.state_at(when)
+    return f"@{local_time(state.time_ns)}" if state.version is None else str(state.version)
 
 
 class _Restorer:
@@ -79,9 +141,10 @@ class _Restorer:
                 self._records.link(ino, self._top, None if ino in self.detached else self._now_ns)
         self._restored |= restored
 
-    def erase_if_unnamed(self, ino: Ino) -> None:
-        if ino != ROOT and not self._records[ino].links:
-            self._records.erase(ino)
+    def erase_unnamed(self, inodes: list[Ino]) -> None:
+        for ino in inodes:
+            if ino != ROOT and not self._records[ino].links:
+                self._records.erase(ino)
 
     def _revert(self, visit: VisitedInode) -> Ino:
         """Restores an inode under its old number, unless that number now lives on somewhere outside the path."""

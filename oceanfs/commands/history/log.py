@@ -11,6 +11,7 @@ from oceanfs.blocks.cache import Cache
 from oceanfs.commands.agreement.locks import lock_events
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.history.events import events_in
+from oceanfs.commands.history.logged_actions import logged_actions
 from oceanfs.commands.history.results import PAGE_S, as_change
 from oceanfs.commands.history.trail_changes import changes_on_trail, snapshots_changed
 from oceanfs.commands.times import local_time
@@ -135,6 +136,9 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
         path=os.fsdecode(path),
         authors=tuple(authors for _, authors in found.first),
         when=str(number),
+        actions=await fetcher.retrying(
+            logged_actions, then.records, now.records, path, is_one_step=number - since == 1
+        ),
     )
 
 

@@ -8,6 +8,7 @@ from oceanfs.api.history import Authors, LogEntry, PendingLogPage, ReadPendingLo
 from oceanfs.api.mount_table import encode_path
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.history.logged_actions import logged_actions
 from oceanfs.commands.history.results import PAGE_S, as_change
 from oceanfs.commands.history.trail_changes import changes_on_trail, snapshots_changed
 from oceanfs.commands.times import local_time
@@ -57,4 +58,5 @@ async def _entry(device: Device, update: Signed[Update], then: Records, now: Rec
         path=os.fsdecode(trail.paths[0]),
         authors=tuple(authors for _, authors in found.first),
         when=f"@{local_time(update.body.time_ns)}" if update.body.writer == device.id else None,
+        actions=await retrying(logged_actions, then, now, trail.paths[0], is_one_step=True),
     )

@@ -8,6 +8,7 @@ from oceanfs.api.progress import FollowProgress, LongTask, TaskProgress
 from oceanfs.archiver.writer import kept_versions
 from oceanfs.blocks.names import Bguid, Ref, SealedRoot, name_in
 from oceanfs.btree.tree import Tree
+from oceanfs.commands.actions.running import ActionProgress
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.upkeep.fsck import FsckProgress
@@ -38,6 +39,7 @@ async def follow_progress(context: Context, request: FollowProgress, caller: Cal
         "takeover": lambda: catch_up.files,
         "fsck": lambda: context.instance(FsckProgress).stage,
         "adopt": lambda: context.mount.gauge.stage,
+        "action": lambda: context.instance(ActionProgress).stage,
         "gc": lambda: collecting.stage,
         "archive": lambda: archiving.stage,
         "offload": lambda: archiving.stage if collecting.stage is IDLE else collecting.stage,

@@ -1,41 +1,64 @@
 import click
 
 from oceanfs.api.call import ControlClient
-from oceanfs.api.files import ListConflicts, ListMergedFiles
+from oceanfs.api.files import Conflict, ConflictDetails, DescribeConflicts, ListConflicts, ListMergedFiles
 from oceanfs.api.status import GetStatus
-from oceanfs.ctl.options import examples
+from oceanfs.ctl.options import examples, path_argument
 from oceanfs.ctl.output import json_option, remark, say, say_json, shell_word, short_time
 from oceanfs.ctl.target import CommandTarget, pass_target
 
 
-@click.command(epilog=examples("conflicts", "conflicts --json", "conflicts --merged"))
+@click.command(epilog=examples("conflicts", "conflicts ~/Ocean/report.txt", "conflicts --merged"))
+@path_argument(required=False)
 @click.option("--merged", is_flag=True, help="List instead the text files that were lately merged by themselves.")
 @json_option
 @pass_target
-def conflicts(target: CommandTarget, merged: bool, as_json: bool) -> None:
-    """List the places where changes clashed, and both were kept."""
+def conflicts(target: CommandTarget, path: str | None, merged: bool, as_json: bool) -> None:
+    """List the places where changes clashed, and both were kept.
+
+    With PATH, describe those at or below it: who made each side and when, and what `resolve` can keep.
+    """
+    if merged and path is not None:
+        raise click.UsageError("--merged takes no PATH.")
     if merged:
         _list_merged(target.client(), as_json)
-        return
-    found = target.client().call(ListConflicts())
+    elif path is not None:
+        _describe(target.client(path).call(DescribeConflicts(target.in_volume(path))), as_json)
+    elif as_json:
+        say_json(target.client().call(ListConflicts()))
+    elif found := target.client().call(ListConflicts()):
+        for conflict in found:
+            say(f"{conflict.path}: {_summary(conflict)}")
+    else:
+        remark("There are no conflicts.")
+
+
+def _summary(conflict: Conflict) -> str:
+    if conflict.ignored:
+        return f"kept, though {conflict.device} moved it to an ignored path; delete it if unwanted"
+    if conflict.other_path is not None:
+        return f"renamed on two devices; {conflict.device}'s name for it was {conflict.other_path}"
+    if conflict.summary is not None:
+        return f"{conflict.summary}. To settle it, run there: {conflict.command}"
+    if conflict.copy is None:
+        return "kept, though one device deleted it or its directory while another changed it"
+    if conflict.incomplete:
+        return f"incomplete; what {conflict.device} had of it is in {conflict.copy}, the rest zeros"
+    return f"{conflict.device}'s side is in {conflict.copy}"
+
+
+def _describe(found: tuple[ConflictDetails, ...], as_json: bool) -> None:
     if as_json:
         say_json(found)
         return
-    for conflict in found:
-        if conflict.ignored:
-            say(f"{conflict.path}: kept, though {conflict.device} moved it to an ignored path; delete it if unwanted")
-        elif conflict.other_path is not None:
-            say(f"{conflict.path}: renamed on two devices; {conflict.device}'s name for it was {conflict.other_path}")
-        elif conflict.summary is not None:
-            say(f"{conflict.path}: {conflict.summary}. To settle it, run there: {conflict.command}")
-        elif conflict.copy is None:
-            say(f"{conflict.path}: kept, though one device deleted it or its directory while another changed it")
-        elif conflict.incomplete:
-            say(f"{conflict.path}: incomplete; what {conflict.device} had of it is in {conflict.copy}, the rest zeros")
-        else:
-            say(f"{conflict.path}: {conflict.device}'s side is in {conflict.copy}")
-    if not found:
-        remark("There are no conflicts.")
+    for details in found:
+        say(f"{details.conflict.path}: {_summary(details.conflict)}")
+        for side in details.sides:
+            act = {"changed": f"wrote {side.path}", "renamed": f"renamed it to {side.path}"}.get(side.act)
+            act = act or ("deleted it" if side.act == "deleted" else "moved it to an ignored path")
+            when = "" if side.time is None else f", {'by ' * (side.act != 'changed')}{short_time(side.time)}"
+            say(f"  {side.keep:8}  {side.device or 'a device'} {act}{when}")
+        say(f"  `resolve` can --keep: {', '.join(details.choices)}")
 
 
 def _list_merged(client: ControlClient, as_json: bool) -> None:

@@ -6,7 +6,7 @@ import click
 from oceanfs.api.history import LogEntry, pending_log, whole_log
 from oceanfs.api.retention import GetRetention, Retention
 from oceanfs.api.wording import counted
-from oceanfs.ctl.changes import SHOWN_CHANGES, change_line
+from oceanfs.ctl.changes import SHOWN_CHANGES, action_line, change_line
 from oceanfs.ctl.options import examples, path_argument
 from oceanfs.ctl.output import json_option, remark, say, say_json, short_time
 from oceanfs.ctl.target import CommandTarget, pass_target
@@ -55,6 +55,8 @@ def _say_entry(entry: LogEntry) -> None:
         say(f"  {entry.joined} {'joined' if entry.version else 'made the volume'}")
     if entry.version is not None and entry.version - entry.since > 1:
         say(f"  with the changes of {counted(entry.version - entry.since - 1, 'dropped version')}")
+    for action in entry.actions:
+        say(f"  {action_line(action)}")
     for event in entry.events:
         say(f"  {event}")
     for change in entry.snapshots:
@@ -62,7 +64,7 @@ def _say_entry(entry: LogEntry) -> None:
     for change, authors in zip(entry.changes[:SHOWN_CHANGES], entry.authors, strict=False):
         names = (" or " if authors.uncertain else " and ").join(authors.devices)
         say("  " + change_line(change) + f"  ({names})" * ("," in entry.device))
-    if not (entry.change_count or entry.events or entry.snapshots or entry.joined):
+    if not (entry.change_count or entry.actions or entry.events or entry.snapshots or entry.joined):
         say("  no file changed")
     if entry.change_count > SHOWN_CHANGES:
         more = counted(entry.change_count - SHOWN_CHANGES, "more change")

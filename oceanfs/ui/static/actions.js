@@ -1,122 +1,75 @@
-// What changes the volume. Each asks first, and says what will happen.
+// The buttons that change the volume. Each lists what will happen and asks first, and can be undone afterwards.
 
-import { h, put } from "./dom.js";
-import { problem } from "./parts.js";
+import { confirmAction, performAtOnce } from "./action_dialog.js";
+import { h } from "./dom.js";
+import { toast } from "./parts.js";
 import { go, refresh } from "./route.js";
 import { ask } from "./server.js";
-import { number, pathName, whenName } from "./text.js";
-
-const TOAST_MS = 6000;
-const LISTED_CHANGES = 6;
-const UNDOING = {
-  added: "remove",
-  removed: "bring back",
-  renamed: "rename back",
-  modified: "revert",
-  attributes: "revert",
-};
-let toastTimer;
-
-function toast(...words) {
-  const element = document.getElementById("toast");
-  put(element, words);
-  clearTimeout(toastTimer);
-  toastTimer = setTimeout(() => put(element), TOAST_MS);
-}
-
-function confirmThen(title, body, label, work) {
-  const failure = h("div");
-  const click = async () => {
-    proceed.disabled = true;
-    try {
-      await work();
-      dialog.close();
-    } catch (error) {
-      put(failure, problem(error));
-      if (!dialog.open) toast(error.message);
-      proceed.disabled = false;
-    }
-  };
-  const proceed = h("button.primary", { type: "button", click }, label);
-  const cancel = h("button", { type: "button", autofocus: true, click: () => dialog.close() }, "Cancel");
-  const dialog = h(
-    "dialog",
-    { "aria-labelledby": "question", close: () => dialog.remove() },
-    h("h2", { id: "question" }, title),
-    body,
-    failure,
-    h("div.row.end", {}, cancel, proceed),
-  );
-  document.body.append(dialog);
-  dialog.showModal();
-}
+import { pathName, whenName } from "./text.js";
 
 function actionButton(page, selector, label, click) {
   const title = page.overview.may_write ? null : "This device may only read.";
   return h(selector, { type: "button", click, disabled: title != null, title }, label);
 }
 
-// A file that another has replaced shows as two changes, and restoring it is one.
-function onePerPath(changes) {
-  const byPath = new Map();
-  for (const each of changes) byPath.set(each.path, byPath.has(each.path) ? { ...each, change: "modified" } : each);
-  return [...byPath.values()];
+function report(page, result, ...words) {
+  toast(words, result.id != null && undoButton(page, result.id));
 }
 
-async function forecast(path, when, element) {
-  try {
-    const { changes: found, cursor } = await ask("diff", { old: when, new: null, path, cursor: null });
-    const changes = onePerPath(found);
-    const rest = Math.max(changes.length - LISTED_CHANGES, 0);
-    const row = (each) => h("li.change", {}, h("span.tag", {}, UNDOING[each.change]), pathName(each.path));
-    put(
-      element,
-      changes.slice(0, LISTED_CHANGES).map(row),
-      cursor ? h("li.muted", {}, "and perhaps many more") : rest > 0 && h("li.muted", {}, `and ${number(rest)} more`),
-      !cursor && !changes.length && h("li.muted", {}, "Nothing has changed since then."),
-    );
-  } catch (error) {
-    put(element, h("li", {}, problem(error)));
-  }
-}
-
-export function restoreButton(page, { path, kind }, when) {
-  const work = async () => {
-    const changed = await ask("restore", { path, when });
-    toast(changed ? "Restored " : "Already as it was: ", pathName(path), ".");
-    go("files", { path });
-  };
-  return actionButton(page, "button.primary", "Restore…", () => {
-    const effects = h("ul.changes");
-    const body = [
-      h(
-        "p",
-        {},
-        `It becomes what it was at ${whenName(when)}, on every device. `,
-        kind === "directory" && "Whatever was added to it since then is removed. ",
-        "What is there now stays in the timeline, like any other version.",
-      ),
-      effects,
-    ];
-    confirmThen(["Restore ", pathName(path), "?"], body, "Restore", work);
-    forecast(path, when, effects);
+export function undoButton(page, id) {
+  return actionButton(page, "button.undo", "Undo", async () => {
+    const result = await performAtOnce("Undo", ask("undo", { id }));
+    if (result == null) return;
+    report(page, result, result.id == null ? "Nothing of that is left to undo." : "Undone.");
+    refresh();
   });
 }
 
-// The copy's path names one conflict, although a file may have several.
-export function resolveButton(page, conflict, keepCopy, label) {
-  const work = async () => {
-    await ask("resolve", { path: conflict.copy ?? conflict.path, keep_copy: keepCopy });
-    toast("Resolved ", pathName(conflict.path), ".");
-    refresh();
+// With a `when` of null, it brings back a deleted path as it last was.
+export function restoreButton(page, { path }, when, label = "Restore…") {
+  const action = {
+    title: ["Restore ", pathName(path), "?"],
+    about: [
+      when == null ? "It comes back as it last was" : `It becomes what it was at ${whenName(when)}`,
+      ", on every device. You can undo this.",
+    ],
+    label: "Restore",
+    ask: (token) => ask("restore", { path, when, token }),
+    done: (result) => {
+      report(page, result, "Restored ", pathName(path), ".");
+      go("files", { path });
+    },
   };
-  const effect =
-    conflict.copy == null
-      ? ["It stays as it is, and is no longer listed as a conflict."]
-      : keepCopy
-        ? [pathName(conflict.copy), " takes the original's place. The original stays in the timeline."]
-        : [pathName(conflict.copy), " is removed, and stays in the timeline."];
-  return actionButton(page, "button.primary", label, () =>
-    confirmThen(["Resolve ", pathName(conflict.path), "?"], h("p", {}, effect), label, work),
-  );
+  return actionButton(page, "button.primary", label, () => confirmAction(action));
+}
+
+// `name` is the path that names this one conflict, and `preview` was made when its sides were shown.
+export function resolveButton(page, { name, path, keep, label, preview, refused }) {
+  const action = {
+    title: ["Resolve ", pathName(path), "?"],
+    about: "It is no longer listed as a conflict, on any device. You can undo this.",
+    label,
+    ask: (token) => ask("resolve", { path: name, keep, token }),
+    refused,
+    done: (result) => {
+      if (result == null) toast("Nothing was done, since ", pathName(path), " has been settled meanwhile.");
+      else report(page, result, "Resolved ", pathName(path), ".");
+      refresh();
+    },
+  };
+  return actionButton(page, keep === "both" ? "button" : "button.primary", label, () => confirmAction(action, preview));
+}
+
+export function unmergeButton(page, { path, result }) {
+  const action = {
+    title: ["Turn ", pathName(path), " back into both sides?"],
+    about: "It becomes a conflict, on every device. If it was edited since the merge, that stays too. You can undo this.",
+    label: "Turn back",
+    ask: (token) => ask("unmerge", { path, result, token }),
+    done: (outcome) => {
+      report(page, outcome, pathName(path), " is now a conflict.");
+      refresh();
+    },
+  };
+  return actionButton(page, "button", "Turn back into both sides…", () => confirmAction(action));
 }

@@ -19,7 +19,7 @@ export function toast(...words) {
   const element = document.getElementById("toast");
   put(element, words);
   clearTimeout(toastTimer);
-  toastTimer = setTimeout(() => put(element), TOAST_MS);
+  toastTimer = setTimeout(() => put(element), element.querySelector("button") ? 5 * TOAST_MS : TOAST_MS);
 }
 
 export function crumbs(path, linkTo) {

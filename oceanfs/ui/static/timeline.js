@@ -1,5 +1,6 @@
 // The versions, newest first, with who changed what.
 
+import { actionNote } from "./action_notes.js";
 import { add, h } from "./dom.js";
 import { asWhen, changeRow, crumbs, empty, field, form, pager, problem, whenChoices } from "./parts.js";
 import { go, link } from "./route.js";
@@ -10,6 +11,7 @@ const LISTED_SNAPSHOTS = 12;
 export async function timelineView(page, { path = "", from = null }) {
   const snapshots = await page.ask("snapshots").catch(() => []);
   const { own_pending } = page.overview.status;
+  const waiting = own_pending && from == null ? await page.ask("waiting_actions", { path }).catch(() => []) : [];
   const chip = (each) => h("a.chip", { href: link("files", { path, at: each.name }) }, name(each.name));
   return [
     path ? crumbs(path, (above) => link("timeline", { path: above })) : h("h1", {}, "Timeline"),
@@ -45,6 +47,7 @@ export async function timelineView(page, { path = "", from = null }) {
         h("a", { href: link("compare", { path, old: page.overview.status.version }) }, "Your latest changes"),
         " are not committed yet, so they have no version.",
       ),
+    waiting.map((action) => actionNote(page, action)),
     await versions(page, path, from).catch(problem),
   ];
 }
@@ -60,7 +63,7 @@ async function versions(page, path, from) {
     for (const entry of entries) {
       const heading = day(new Date(entry.time));
       if (heading !== lastDay) add(days, h("h2", {}, (lastDay = heading)), (list = h("ol.versions")));
-      add(list, versionRow(entry, path));
+      add(list, versionRow(page, entry, path));
     }
     version = next_version;
     return {
@@ -72,7 +75,7 @@ async function versions(page, path, from) {
   return [days, await pager("Show earlier", next, empty("No version that is kept has touched this path."))];
 }
 
-function versionRow(entry, path) {
+function versionRow(page, entry, path) {
   const { version, since } = entry,
     isShared = entry.device.includes(","),
     rest = entry.change_count - entry.changes.length;
@@ -85,7 +88,7 @@ function versionRow(entry, path) {
       name(each.path),
     ]),
   ].filter(Boolean);
-  if (!notes.length && !entry.change_count) notes.push("No file changed");
+  if (!notes.length && !entry.change_count && !entry.actions.length) notes.push("No file changed");
   return h(
     "li.card.version",
     {},
@@ -97,6 +100,7 @@ function versionRow(entry, path) {
       h("a", { href: link("files", { path: entry.path, at: version }) }, "Browse"),
       h("a", { href: link("compare", { path, was: entry.path === path ? null : entry.path, old: version }) }, "Compare with now"),
     ),
+    entry.actions.map((action) => actionNote(page, action)),
     h(
       "ul.changes",
       {},

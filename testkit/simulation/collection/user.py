@@ -2,10 +2,11 @@
 
 import random
 from contextlib import suppress
+from unittest.mock import AsyncMock
 
 import trio
 
-from oceanfs.api.files import Restore
+from oceanfs.api.actions import Restore
 from oceanfs.api.retention import CollectGarbage, DropHistory
 from oceanfs.blocks.names import MissingBlock, name_in
 from oceanfs.commands.files.restoring import restore
@@ -122,7 +123,7 @@ class User:
                 if names and b".incomplete-" not in (name := random.choice(names)):
                     self._referee.restored.add(name.decode().split(".")[0])
                     with suppress(OceanError):
-                        await restore(context_of(self._device), Restore(name.decode(), str(oldest.number)))
+                        await restore(context_of(self._device), Restore(name.decode(), str(oldest.number)), AsyncMock())
 
     def _open(self, name, access):
         self._disk.files.flush(self._disk.ino(name))

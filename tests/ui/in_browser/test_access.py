@@ -1,5 +1,6 @@
 """What another site can do through Chromium."""
 
+import json
 import threading
 from contextlib import contextmanager
 from functools import partial
@@ -24,7 +25,9 @@ def test_another_port_of_this_host_can_do_nothing_even_with_the_token(duo, page,
         const attempts = ["cors", "no-cors"].map(mode => fetch(url, {method: "POST", mode, headers, body}));
         Promise.allSettled(attempts).then(all => done(all.map(each => each.value?.ok ?? false)));
     """
-    url, body = f"http://127.0.0.1:{page.port}/api/restore", f'{{"path": "{duo.here.name}", "when": "{version}"}}'
+    terms = {"path": duo.here.name, "when": str(version), "token": None}
+    terms["token"] = page.ask("restore", **terms)["token"]
+    url, body = f"http://127.0.0.1:{page.port}/api/restore", json.dumps(terms)
     with another_site(tmp_path) as address:
         browser.driver.get(address)
         assert browser.driver.execute_async_script(script, url, page.token, body) == [False, False]

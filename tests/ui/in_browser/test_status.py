@@ -38,7 +38,7 @@ def test_the_page_follows_its_device_from_reader_to_storage_to_stopped(fleet, br
     browser.open((page := Page.of(cat)).url, f"files&path=file&at={version}")
     browser.find(".text", "readable")
     assert not browser.find("button", "Restore").is_enabled()
-    assert "reader" in page.refusal("restore", path="file", when=str(version))
+    assert "reader" in page.refusal("restore", path="file", when=str(version), token="any")
 
     ann.client.set_member("cat", role="storage")
     wait_for(lambda: b"storage device" in page.post("snapshots", "{}").body, "the new role")

@@ -30,12 +30,12 @@ def test_a_version_is_found_compared_downloaded_and_restored(duo, page, browser)
     browser.find("[type=range]").send_keys(Keys.LEFT)
     browser.find(".text", "onetwothree")
     browser.click("button", "Restore")
-    browser.find("dialog", "revert")
+    browser.find("dialog", "replace")
     browser.press(Keys.ENTER)  # Cancel has the focus
     wait_for(lambda: not browser.texts("dialog"), "the question to close")
     assert file.read_text() == "one\n2\nthree\n"
     browser.click("button", "Restore")
-    browser.click("dialog button", "Restore")
+    browser.click("dialog button:enabled", "Restore")
     browser.find("#toast", "Restored")
     assert file.read_text() == "one\ntwo\nthree\n"
     assert duo.ann.sync() > version + 2

@@ -1,0 +1,43 @@
+"""Previews, performs and undoes actions. A `token` of None asks for the preview, which has the token to perform it."""
+
+import time
+from contextlib import closing
+from itertools import takewhile
+
+from oceanfs.api.actions import ActionResult, Restore, Undo, Unmerge, run_action
+from oceanfs.api.call import Call
+from oceanfs.api.history import LoggedAction, pending_log
+from oceanfs.api.progress import FollowProgress, TaskProgress
+from oceanfs.api.steps import run_blocking
+from oceanfs.ui.endpoints.registry import SEARCH_S, EndpointContext, endpoint
+
+
+@endpoint
+def restore(page: EndpointContext, path: str, when: str | None, token: str | None) -> ActionResult:
+    return run_action(page.client, Restore(path, when, token is None, token))
+
+
+@endpoint
+def unmerge(page: EndpointContext, path: str, result: str, token: str | None) -> ActionResult:
+    return run_action(page.client, Unmerge(path, result, token is None, token))
+
+
+@endpoint
+def undo(page: EndpointContext, id: str) -> ActionResult:
+    """Needs no preview, since it loses nothing."""
+    return run_action(page.client, Undo(id))
+
+
+@endpoint
+def waiting_actions(page: EndpointContext, path: str) -> list[LoggedAction]:
+    """Lists the actions in the latest work that waits for a majority."""
+    deadline_s = time.monotonic() + SEARCH_S
+    entries = takewhile(lambda _: time.monotonic() < deadline_s, pending_log(page.client, path))
+    return [action for entry in entries for action in entry.actions]
+
+
+@endpoint
+def action_progress(page: EndpointContext) -> TaskProgress:
+    with closing(Call(page.client.state, FollowProgress("action", None))) as call:
+        run_blocking(call.begin())
+        return run_blocking(call.item())
