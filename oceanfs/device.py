@@ -86,9 +86,11 @@ from oceanfs.upkeep.evictor import Evictor
 from oceanfs.upkeep.hold_host import HoldHost
 from oceanfs.upkeep.loss_watcher import LossWatcher
 from oceanfs.upkeep.low_water_mark import LowWaterMark
+from oceanfs.upkeep.newest_copy import NewestCopy
 from oceanfs.upkeep.pruner import Pruner
 from oceanfs.upkeep.purge_follower import PurgeFollower
 from oceanfs.upkeep.reclaimer import Reclaimer, roots_in_progress
+from oceanfs.upkeep.room_forecast import RoomForecast
 from oceanfs.upkeep.scrubber import Scrubber
 from oceanfs.upkeep.shedder import Shedder
 from oceanfs.upkeep.thinner import Thinner
@@ -182,6 +184,9 @@ class Device:
         self.loss_watcher = LossWatcher(node_store, ledger, replicator, keeper, foreground) if node_store else None
         self.thinner, self.scrubber = Thinner(store, ledger, peers, mark, keeper), Scrubber(store, peers, fetcher)
         eraser = self.eraser = RemainsEraser(store, ledger, workspace)
+        newest = NewestCopy(own_id, store, ledger, peers, replicator, workspace)
+        self._forecast = RoomForecast(store, ledger, workspace, newest) if workspace else None
+        room.forecast = self._forecast.freeable_bytes if self._forecast else None
         self.evictor = self.hold_host = None
         if workspace and lazy_replicator and cache:
             self.evictor = Evictor(
@@ -189,7 +194,7 @@ class Device:
             )
             self.hold_host = HoldHost(store, ledger, fetcher, workspace)
         self.collector: Reclaimer = self.evictor or Collector(
-            own_id, store, ledger, peers, peer_progress, fetcher, elections, workspace, eraser
+            own_id, store, ledger, peers, peer_progress, fetcher, elections, workspace, eraser, newest
         )
         self.pruner = Pruner(store, ledger, peers, self.collector, workspace.timeline if workspace else None)
 
@@ -241,6 +246,7 @@ class Device:
             workspace,
             self.loss_watcher,
             self.archiver,
+            newest,
         )
         self._announcer = DhtAnnouncer(
             own_id, ledger, peers, port, addresses, replicator, dht, finder, inventory.dht_record
@@ -326,6 +332,7 @@ class Device:
         tasks += [self.locks.driver.run, self.locks.driver.hand_over] if self.locks else []
         tasks += [part.run for part in (self.proposer, self._expired_base, self.resolvers, self.loss_watcher) if part]
         tasks += [self.name_index.run] if self.name_index else []
+        tasks += [self._forecast.run] if self._forecast else []
         tasks += [self.resolvers.run_hook] if self.resolvers else []
         tasks += [self.notifier.watch_changes, self.notifier.watch_copies] if self.notifier else []
         tasks += [self.strict_calls.undo_abandoned] if self.strict_calls else []

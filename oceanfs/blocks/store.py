@@ -58,7 +58,7 @@ class Store:
         """Verified blocks that are held only in memory, such as those that the disk has no room for."""
         self.uses: dict[Bguid, None] | None = None
         """Unless this is None, it lists the blocks that were read or added, the most recent last."""
-        self.added_bytes = self.sweeps = 0
+        self.added_bytes = self.sweeps = self.deleted_packs = 0
         self._logged_once: set[bytes] = set()
         self.rebuilds = 0
         """How many times the index has been rebuilt from a log that was not empty."""
@@ -278,6 +278,7 @@ class Store:
 
     async def delete_pack(self, number: int, size_bytes: int) -> None:
         self.watermark.expect_deletion(size_bytes)
+        self.deleted_packs += 1
         await self.packs.delete(number)
 
     async def advance_audit(self, audit: Audit) -> bool:

@@ -187,12 +187,18 @@ class ReadOperations(pyfuse3.Operations):
 
     @handler
     def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
+        raise Postponed(self._statfs, is_final=True)
+
+    async def _statfs(self) -> pyfuse3.StatvfsData:
+        """History that would give way counts as free, or a program that checks first would refuse a save that fits."""
         store, reply = self._workspace.node_store.store, pyfuse3.StatvfsData()
-        disk = os.statvfs(store.directory)
-        usable = max(min(store.space.spare_bytes // disk.f_frsize, disk.f_bavail), 0)
+        freeable_bytes, disk = await self._workspace.freeable_bytes(), os.statvfs(store.directory)
+        freeable = freeable_bytes // disk.f_frsize
+        usable = max(min(store.space.spare_bytes // disk.f_frsize, disk.f_bavail) + freeable, 0)
+        free = min(disk.f_bfree + freeable, disk.f_blocks)  # on a filesystem that compresses, it could be more
         reply.f_bsize, reply.f_frsize, reply.f_namemax = disk.f_bsize, disk.f_frsize, MAX_NAME_BYTES
-        reply.f_blocks, reply.f_bfree, reply.f_bavail = disk.f_blocks, disk.f_bfree, usable
-        reply.f_files, reply.f_ffree, reply.f_favail = disk.f_blocks, disk.f_bfree, usable  # only space limits
+        reply.f_blocks, reply.f_bfree, reply.f_bavail = disk.f_blocks, free, min(usable, free)
+        reply.f_files, reply.f_ffree, reply.f_favail = disk.f_blocks, free, min(usable, free)  # only space limits
         return reply
 
     def _let_overwrite(self, handle: FileHandle) -> None:

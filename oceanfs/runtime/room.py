@@ -1,6 +1,6 @@
 """Lets a write that finds the disk short wait while another task makes room."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 import trio
@@ -24,6 +24,8 @@ class RoomRequests:
     def __init__(self) -> None:
         self.waiting: list[RoomRequest] = []
         self.changed = Signal()
+        self.forecast: Callable[[], Awaitable[int]] | None = None
+        """Says about how much room could be made."""
 
     async def ask(self, needed_bytes: Callable[[], int]) -> bool:
         """Returns whether there was that much room when the answer was given."""

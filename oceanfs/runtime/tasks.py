@@ -4,6 +4,7 @@ import logging
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TypeVar
 
 import trio
 
@@ -18,6 +19,7 @@ FAILURES_TO_REPORT = 3
 MIN_RECOVERY_S, MAX_RECOVERY_S = 60, 86_400
 """A task has recovered once it has run twice as long as it did before its last failure, within these bounds."""
 
+T = TypeVar("T")
 Task = Callable[[], Awaitable[object]]
 
 
@@ -81,6 +83,8 @@ class Pause:
 
     def __init__(self) -> None:
         self._signal, self._holders = Signal(), 0
+        self._yielding: set[trio.CancelScope] = set()
+        self._claims = 0
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
@@ -94,6 +98,29 @@ class Pause:
     @property
     def is_free(self) -> bool:
         return not self._holders
+
+    async def yielding(self, work: Callable[[], Awaitable[T]]) -> T:
+        """Holds the pause for work that only reads. A claim cancels that, and it begins again afterwards."""
+        while True:
+            await self._signal.until(lambda: not self._claims)
+            with self(), trio.CancelScope() as scope:
+                self._yielding.add(scope)
+                try:
+                    return await work()
+                finally:
+                    self._yielding.remove(scope)
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Says that somebody is waiting for the background task's next step."""
+        self._claims += 1
+        for scope in self._yielding:
+            scope.cancel()
+        try:
+            yield
+        finally:
+            self._claims -= 1
+            self._signal.fire()
 
     async def until_free(self) -> None:
         await self._signal.until(lambda: self.is_free)

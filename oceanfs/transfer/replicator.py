@@ -55,9 +55,10 @@ class Replicator:
         """The newest version that is whole."""
         self._restarts = 0
         self._lacking_since_s: float | None = None
-        ledger.rewind_listeners.append(self._note_rewind)
+        ledger.rewind_listeners.append(self.fetch_all_again)
 
-    def _note_rewind(self) -> None:
+    def fetch_all_again(self) -> None:
+        """Is called when the newest version is another, or is no longer whole."""
         self.held = None
         self.fetch_history_again()
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
@@ -29,6 +29,7 @@ from oceanfs.runtime.remaining_work import STEP_ITEMS, RemainingWork, yield_at_t
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.upkeep.eraser import ErasureRequest, RemainsEraser
+from oceanfs.upkeep.newest_copy import NewestCopy
 from oceanfs.upkeep.reclaimer import roots_in_progress
 from oceanfs.workspace.workspace import Workspace
 
@@ -69,10 +70,11 @@ class Collector:
         elections: Elections,
         workspace: Workspace | None,
         eraser: RemainsEraser,
+        newest: NewestCopy,
     ) -> None:
         self._own_id, self._store, self._ledger, self._peers = own_id, store, ledger, peers
         self._peer_progress, self._fetcher, self._elections = peer_progress, fetcher, elections
-        self._workspace, self._eraser = workspace, eraser
+        self._workspace, self._eraser, self._newest = workspace, eraser, newest
         self._table = Table(store, "collected", _Collected)
         self._collected = self._table.get() or _Collected(0, 0)
         self._unfinished: Sweep | None = None
@@ -145,7 +147,7 @@ class Collector:
                 log.info("could not collect: %s", error)
                 rest_s = min(2 * rest_s, MAX_RETRY_DELAY_S)
 
-    async def collect(self, *, force: bool) -> int:
+    async def collect(self, *, force: bool, replaced: Collection[Bguid] = ()) -> int:
         """Collects now, and returns about how many bytes that freed."""
         async with self._eraser.lock:
             with self._store.space.collecting(), self.gauge.in_use():
@@ -156,7 +158,7 @@ class Collector:
                 below = self._reach(force=force)
                 erasure = self._erasure_for(below)
                 collected = _Collected(below, await self._dropped_before(below))
-                self._unfinished = Sweep(self._store, marked := await self._mark(below, force=force))
+                self._unfinished = Sweep(self._store, marked := await self._mark(below, replaced, force=force))
                 self._survey = partial(self._packs_to_empty, marked, pack_of(self._store.packs.end))
                 freed_bytes += await self._finish_sweep()
                 self._store.write([self._table.put(b"", collected)])
@@ -201,18 +203,28 @@ class Collector:
         is_kept = retained.is_kept_as_made(number)
         return is_kept or (number >= below and number in retained.possible_bases(number, number + 1))
 
-    async def _mark(self, below: int, *, force: bool) -> set[Bguid]:
+    async def _mark(self, below: int, replaced: Collection[Bguid], *, force: bool) -> set[Bguid]:
         """Returns every block that is needed. The last step does not yield, so the result is true of this moment."""
         ledger, marking = self._ledger, MarkSet(self._store)
         self.gauge.begin("Finding what is needed", "blocks", count=lambda: len(marking.marked))
         later, rewinds, purges = ledger.tip.number + 1, ledger.rewinds, ledger.retained.local.purges
+        newest = self._newest.root
+
+        def but_newest(roots: Iterable[Bguid]) -> Iterable[Bguid]:
+            return (each for each in roots if each != newest) if replaced else roots
+
+        def is_own_state_spared(number: int) -> bool:
+            return not (replaced and number == later - 1) and self._is_spared(below, number)
+
         with ExitStack() as stack:
             published = [] if self._workspace is None else stack.enter_context(self._workspace.timeline.recording())
-            await marking.add(ledger.retained.roots_of(self._spared(below, later)))
+            await marking.add(but_newest(ledger.retained.roots_of(self._spared(below, later))))
             if below < ledger.retained.purges.below:  # An absent writer built on a version as it was.
-                await marking.add(ledger.chain.roots_of(n for n in self._spared(below, later) if n >= below))
+                await marking.add(
+                    but_newest(ledger.chain.roots_of(n for n in self._spared(below, later) if n >= below))
+                )
             if self._workspace is not None:
-                await marking.add(self._workspace.timeline.own_roots(partial(self._is_spared, below)))
+                await marking.add(but_newest(self._workspace.timeline.own_roots(is_own_state_spared)))
             await self.paused.until_free()
             roots = [*roots_in_progress(self._ledger, self._fetcher, self._elections, self._workspace), *published]
         if rewinds != ledger.rewinds:
@@ -220,10 +232,15 @@ class Collector:
         if purges != ledger.retained.local.purges:
             roots += ledger.retained.roots_of(ledger.retained.numbers(0, later))
         roots += ledger.chain.roots_of(range(later, ledger.tip.number + 1))
-        marking.add_at_once(roots)
+        marking.add_at_once(but_newest(roots))
+        gives_way = bool(replaced) and newest == self._newest.root and self._newest.may_give_way
+        incomplete = self._newest.mark_without(marking, replaced) if gives_way else set()
+        marking.add_at_once([newest] if replaced else [])
         if marking.is_blind and not force:
             raise OceanError(
                 "Damage hides which blocks are still needed; run `oceanfs-ctl fsck --repair`, or `gc --force` to give "
                 "up what is below the damage."
             )
+        if incomplete:
+            self._newest.give_up(incomplete)
         return marking.marked

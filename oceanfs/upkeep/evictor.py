@@ -6,7 +6,7 @@ Only a block that the newest committed version reaches is ever evicted, since a 
 import logging
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import trio
@@ -103,7 +103,7 @@ class Evictor:
                 rest_s = max(TICK_S, (trio.current_time() - started_s) / 2)
                 self._recount_at_s = started_s + RECOUNT_S + (time.thread_time() - cpu_s) / RECOUNT_SHARE
 
-    async def collect(self, *, force: bool) -> int:
+    async def collect(self, *, force: bool, replaced: Collection[Bguid] = ()) -> int:
         return (await self._evict(set(), regardless=True)).freed_bytes
 
     async def evict(self, path: bytes) -> Evicted:

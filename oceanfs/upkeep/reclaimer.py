@@ -1,6 +1,6 @@
 """Defines what the two ways of giving back disk space have in common."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Protocol
 
 from oceanfs.blocks.names import Bguid
@@ -22,8 +22,11 @@ class Reclaimer(Protocol):
     async def run(self) -> None:
         """Reclaims space whenever that is due."""
 
-    async def collect(self, *, force: bool) -> int:
-        """Reclaims space now, and returns about how many bytes that freed."""
+    async def collect(self, *, force: bool, replaced: Collection[Bguid] = ()) -> int:
+        """Reclaims space now, and returns about how many bytes that freed.
+
+        The `replaced` contents go too if only the newest version has them, and that may still give way.
+        """
 
     def spared_versions(self) -> Iterable[int]:
         """Returns the versions whose blocks a collection would leave, if it began now."""

@@ -4,7 +4,8 @@ import logging
 import math
 import time
 from bisect import bisect_left
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, pairwise
@@ -26,6 +27,7 @@ from oceanfs.peers.peers import Peers
 from oceanfs.runtime.room import RoomRequest, RoomRequests
 from oceanfs.runtime.tasks import first_of
 from oceanfs.upkeep.loss_watcher import LossWatcher
+from oceanfs.upkeep.newest_copy import NewestCopy
 from oceanfs.upkeep.reclaimer import Reclaimer
 from oceanfs.workspace.workspace import Workspace
 
@@ -105,11 +107,12 @@ class Shedder:
         workspace: Workspace | None,
         loss_watcher: LossWatcher | None,
         archive: ArchivedHistory,
+        newest: NewestCopy,
     ) -> None:
         self._store, self._space, self._ledger, self._peer_progress = store, store.space, ledger, peer_progress
         self._reclaimer, self._requests, self._roots_in_progress = reclaimer, requests, roots_in_progress
         self._peers, self._workspace, self._loss_watcher = peers, workspace, loss_watcher
-        self._archive = archive
+        self._archive, self._newest = archive, newest
         self._table = Table(store, "shed", Shedding)
         self.last = self._table.get()
         self._overhead_bytes = 0
@@ -125,7 +128,10 @@ class Shedder:
             requests, started_s = list(self._requests.waiting), trio.current_time()
             try:
                 if self._goals(requests):
-                    await first_of(partial(self._make_room, requests), self._until_paused_too_long)
+                    with self._reclaimer.paused.claimed() if requests else nullcontext():
+                        await first_of(
+                            partial(self._make_room, requests), partial(self._until_paused_too_long, requests)
+                        )
             except* OceanError as errors:
                 log.info("could not make room: %s", errors.exceptions[0])
                 self._futile = self._situation(), self._goals(requests)
@@ -147,9 +153,10 @@ class Shedder:
         packs_spare = self._space.spare_bytes // self._space.pack_bytes
         return ledger.tip.number, ledger.pending.revision, ledger.retained.situation, operations, packs_spare
 
-    async def _until_paused_too_long(self) -> None:
+    async def _until_paused_too_long(self, requests: list[RoomRequest]) -> None:
+        """A pass that no write waits for ends as soon as one does, since only a pass for a write claims the pause."""
         paused, held_s = self._reclaimer.paused, 0.0
-        while held_s < PAUSE_PATIENCE_S:
+        while held_s < PAUSE_PATIENCE_S and not (held_s and self._requests.waiting and not requests):
             await trio.sleep(TICK_S)
             held_s = 0 if paused.is_free else held_s + TICK_S
 
@@ -166,17 +173,21 @@ class Shedder:
             if passes:
                 self._overhead_bytes = survey.garbage_bytes
             room_bytes, shed_bytes = self._store.room_ever_bytes, 0
+            replaced: list[Bguid] = []
             if survey.garbage_bytes - self._overhead_bytes < space.pack_bytes // 4:
                 missing = (goal - space.spare_bytes for goal in goals)
                 counts = (survey.count_to_keep(each, MAX_SLACK_LOWS * space.low_bytes) for each in missing)
                 count = next((each for each in counts if each is not None), None)
+                if count is None and requests and (replaced := await self._newest.replaced_contents()):
+                    survey, needed_bytes = await self._survey(replaced), min(each.needed_bytes() for each in requests)
+                    count = 0 if survey.freeable[0] >= needed_bytes - space.spare_bytes else None
                 if count is None or trio.current_time() < self._in_vain_until_s:
                     self._futile = situation, goals
                     return
-                if not self._offload(survey.blocks[count:]):
+                if replaced or not self._offload(survey.blocks[count:]):
                     self._shed(survey, count)
                     shed_bytes = survey.freeable[count] - survey.garbage_bytes
-            await self._reclaimer.collect(force=False)
+            await self._reclaimer.collect(force=False, replaced=replaced)
             if shed_bytes >= space.pack_bytes:
                 await self._until_freed(room_bytes + shed_bytes // 4, requests)
             if not self._goals(requests):
@@ -203,7 +214,8 @@ class Shedder:
             await signals.until(lambda: last is None or last not in ledger.pending or not self._peers.has_quorum())
             await workspace.view.catch_up()
 
-    async def _survey(self) -> _Survey:
+    async def _survey(self, replaced: Sequence[Bguid] = ()) -> _Survey:
+        """Supposes that the newest version does without the `replaced` contents."""
         ledger = self._ledger
         with self._space.collecting():
             in_progress = self._roots_in_progress()
@@ -223,7 +235,10 @@ class Shedder:
                 blocks[-1].append(name)
 
         marking = MarkSet(self._store, keep)
-        await marking.add([*ledger.retained.roots_of(fixed), *(root for root in in_progress if root not in passing)])
+        needed = [*ledger.retained.roots_of(fixed), *(root for root in in_progress if root not in passing)]
+        await marking.add(root for root in needed if not (replaced and root == self._newest.root))
+        if replaced:
+            self._newest.mark_without(marking, replaced)
         totals = [freeable.total]
         states = chain(
             ([updates[each].after.name] for each in unsent), (ledger.retained.roots_of([n]) for n in versions)

@@ -3,8 +3,8 @@
 import errno
 import os
 import time
-from collections.abc import Hashable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -96,6 +96,7 @@ class Workspace:
         self._audit = MergeAudit(identity.id, ledger, fetcher, self._applier, self._keep_as_snapshot)
         self.open_in_past: dict[int, Ref] = {}
         """For each handle on a file under `.snapshots`, the root of the state that it is in."""
+        self._held: dict[object, Callable[[], Iterable[Ref]]] = {}
 
     def tasks(self) -> list[Task]:
         tasks: list[Task] = [self.publisher.run, self.view.keep_current, self.view.announce]
@@ -158,18 +159,33 @@ class Workspace:
         """Names whatever keeps blocks for programs here that the volume, as of that vector, may no longer have."""
         is_behind = bool(self.view.steps) or not self.publisher.seen.covers(present)
         working = self.working
-        return {*working.orphans(), *working.held_files, *self.open_in_past.values(), *[self.view] * is_behind}
+        readers = *self.open_in_past.values(), *self._held, *[self.view] * is_behind
+        return {*working.orphans(), *working.held_files, *readers}
 
     def trees_in_use(self) -> list[Ref]:
         trees = self.working.base, *self._stack.trees(), *self.proposal.trees(), *self.view.unannounced()
         return [tree.root for tree in trees]
+
+    @contextmanager
+    def holding(self, refs: Callable[[], Iterable[Ref]]) -> Iterator[None]:
+        """Keeps what a command reads, or has written so far, from being collected. All else can still give way."""
+        self._held[token := object()] = refs
+        try:
+            yield
+        finally:
+            del self._held[token]
+
+    def refs_shown(self) -> list[Ref]:
+        """Returns what programs and commands here may read: the present, and the past that they have open."""
+        held = (ref for refs in self._held.values() for ref in refs() if ref)
+        return [self.working.base.root, *self.working.refs(), *self.open_in_past.values(), *held]
 
     def roots_in_use(self) -> list[Bguid]:
         """Returns every root that memory refers to. It first seals buffers, and forgets cached merges."""
         self.publisher.publish()
         self.working.files.flush_all()
         self._applier.forget()
-        refs = *self.working.refs(), *self.trees_in_use(), *self.open_in_past.values()
+        refs = *self.refs_shown(), *self.trees_in_use()
         return [*map(name_in, refs), *self._audit.roots()]
 
     def require_room(self, size_bytes: int = 0, ino: Ino | None = None) -> None:
@@ -177,6 +193,10 @@ class Workspace:
         self.require_writable()
         if not self.node_store.store.space.has_room(self._with_waiting(size_bytes)):
             raise RoomNeeded(partial(self.make_room, size_bytes, ino))
+
+    async def freeable_bytes(self) -> int:
+        """Returns about how much history would give way to writes."""
+        return 0 if self._room_requests.forecast is None else await self._room_requests.forecast()
 
     async def ask_for_room(self, size_bytes: int) -> bool:
         """Waits while history gives way, and returns whether this much more now fits."""

@@ -2,8 +2,13 @@
 
 import errno
 import os
+import shutil
 from contextlib import closing
 
+import pytest
+
+import oceanfs
+from testkit.archives import key_of
 from testkit.devices import Fleet, apart, fails_with, settle, wait_for
 
 MIB = 1 << 20
@@ -137,3 +142,61 @@ def test_a_file_of_over_half_the_disk_can_be_saved_over(cramped: Fleet) -> None:
         (ann.root / "file").write_bytes(data := os.urandom(11 * MIB))
         ann.sync()
         assert (ann.root / "file").read_bytes() == data
+
+
+@pytest.mark.parametrize("then", ["the first returns", "the first has written", "the first is lost"])
+def test_so_it_can_on_the_second_device_while_the_first_is_off(fleet: Fleet, cramped: Fleet, then: str) -> None:
+    (ann,) = fleet.mounted("ann")
+    ann.client.export_key(key_of(fleet))
+    bob = cramped.invited(ann, "bob").mount()
+    (bob.root / "kept").write_bytes(kept := os.urandom(MIB))
+    (bob.root / "file").write_bytes(old := os.urandom(11 * MIB))
+    settle(ann, bob)
+    committed = ann.sync()
+    bob.go_offline()
+    for _ in range(2):
+        (bob.root / "file").write_bytes(new := os.urandom(11 * MIB))
+    bob.restart()
+    assert bob.client.fsck().clean
+    if then == "the first is lost":
+        ann.stop()
+        bob.client.recover(key_of(fleet), force=True)
+        bob.sync()
+    else:
+        if then == "the first has written":
+            (ann.root / "note").write_text("meanwhile")
+            ann.sync()
+        bob.go_online()
+        settle(ann, bob)
+        assert (ann.root / "file").read_bytes() == new
+        assert (ann.root / f".snapshots/{committed}/file").read_bytes() == old
+    assert ((bob.root / "file").read_bytes(), (bob.root / "kept").read_bytes()) == (new, kept)
+    bob.client.gc()
+    assert (bob.client.fsck().clean, "damage" in bob.warnings()) == (True, False)
+
+
+def test_free_space_counts_the_history_that_would_give_way_and_no_more(cramped: Fleet) -> None:
+    (ann,) = cramped.mounted("ann")
+    empty_bytes = shutil.disk_usage(ann.root).free
+    (ann.root / "named").write_bytes(os.urandom(4 * MIB))
+    ann.client.create_snapshot("named")
+    (ann.root / "old").write_bytes(os.urandom(10 * MIB))
+    ann.sync()
+    assert shutil.disk_usage(ann.root).free < empty_bytes - 13 * MIB
+    for name in ("named", "old"):
+        (ann.root / name).unlink()
+    wait_for(lambda: shutil.disk_usage(ann.root).free > empty_bytes - 6 * MIB, "the history to count as free")
+    free_bytes = shutil.disk_usage(ann.root).free
+    assert free_bytes < empty_bytes - 3 * MIB
+    (ann.root / "new").write_bytes(os.urandom(free_bytes - MIB))
+
+
+def test_history_gives_way_within_a_transaction(cramped: Fleet) -> None:
+    (ann,) = cramped.mounted("ann")
+    (ann.root / "old").write_bytes(os.urandom(13 * MIB))
+    ann.sync()
+    (ann.root / "old").unlink()
+    oceanfs.open(ann.state).commit(oceanfs.always().write("new", data := os.urandom(10 * MIB)))
+    ann.sync()
+    assert (ann.root / "new").read_bytes() == data
+    assert ann.client.fsck().clean

@@ -31,8 +31,8 @@ _Action = Callable[[bytes], object]
 async def export_tree(context: Context, request: ExportTree) -> Copied:
     context.state.require_outside(request.destination)
     workspace, path, ignored = context.device.require_workspace(), encode_path(request.path), 0
-    with context.device.collector.paused():
-        records, top = await workspace.fetcher.retrying(workspace.locate_in_past, path, request.when)
+    records, top = await workspace.fetcher.retrying(workspace.locate_in_past, path, request.when)
+    with workspace.holding(lambda: [records.draft.base.root]):
         is_directory = (await workspace.fetcher.retrying(records.__getitem__, top)).is_directory
         prepare = partial(_prepare_destination, os.fsencode(request.destination), os.path.basename(path), is_directory)
         exporter = _Exporter(workspace, records, await trio.to_thread.run_sync(prepare))

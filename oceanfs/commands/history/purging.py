@@ -30,8 +30,10 @@ from oceanfs.volume.snapshots import list_snapshots, replace_snapshot
 
 @handles(ForecastPurge)
 async def forecast_purge(context: Context, request: ForecastPurge) -> Purged:
-    with context.device.collector.paused():
+    async def survey() -> Purged:
         return await (await _Purge.begin(context.device, encode_path(request.path))).survey()
+
+    return await context.device.collector.paused.yielding(survey)
 
 
 @handles(PurgePath)

@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -30,17 +31,20 @@ MAX_LISTED = 20
 
 @handles(GetUsage)
 async def usage(context: Context, request: GetUsage) -> Usage:
+    return await context.device.collector.paused.yielding(partial(_usage, context, request))
+
+
+async def _usage(context: Context, request: GetUsage) -> Usage:
     device, path = context.device, encode_path(request.path)
     workspace = device.require_workspace() if path else device.workspace
-    with device.collector.paused():
-        scale, present, history = _Scale(device.store), _Tally(path), _Tally(path)
-        if workspace is None:
-            present_bytes = await scale.weigh([device.ledger.tip.version.body.root.name])
-        else:
-            tree = (await workspace.fetcher.retrying(workspace.present)).tree
-            present_bytes = await _weigh_present(workspace, tree, scale, present)
-            await _weigh_history(device, tree, scale, history)
-        await scale.weigh([*device.ledger.retained.roots_of(_versions(device)), *device.ledger.pending.roots()])
+    scale, present, history = _Scale(device.store), _Tally(path), _Tally(path)
+    if workspace is None:
+        present_bytes = await scale.weigh([device.ledger.tip.version.body.root.name])
+    else:
+        tree = (await workspace.fetcher.retrying(workspace.present)).tree
+        present_bytes = await _weigh_present(workspace, tree, scale, present)
+        await _weigh_history(device, tree, scale, history)
+    await scale.weigh([*device.ledger.retained.roots_of(_versions(device)), *device.ledger.pending.roots()])
     if path and not (present.is_found or history.is_found):
         raise NoSuchPath(path, None)
     sizes = (present.total, history.total) if path else (present_bytes, scale.total - present_bytes)

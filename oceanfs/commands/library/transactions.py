@@ -34,8 +34,9 @@ async def publish_transaction(device: Device, transaction: Transaction, source: 
     workspace = writable(device)
     last = Table(device.store, "transaction", bytes)
     await workspace.make_room(0)
-    with device.collector.paused():
-        payloads = await _store_payloads(workspace, transaction, paced(source))
+    payloads: list[Content] = []
+    with workspace.holding(lambda: [each.ref for each in payloads]):
+        await _store_payloads(workspace, transaction, paced(source), payloads)
         await device.fetcher.retrying(workspace.publisher.publish)
         before, after = payload_tree(workspace.node_store, ()), payload_tree(workspace.node_store, payloads)
         previous = Digest(last.get() or b"")
@@ -47,7 +48,7 @@ async def publish_transaction(device: Device, transaction: Transaction, source: 
 
 
 def paced(source: Source) -> Source:
-    """Fails a source that is too slow, since no garbage is collected during an upload.
+    """Fails a source that is too slow, since what it has sent holds disk space.
 
     Waiting uses up the source's allowance of time, and only bytes earn that back.
     """
@@ -67,15 +68,16 @@ def paced(source: Source) -> Source:
     return next_piece
 
 
-async def _store_payloads(workspace: Workspace, transaction: Transaction, source: Source) -> list[Content]:
-    payloads, grafted_bytes = [], 0
-    for edit in transaction.edits():
-        if edit.action.has_payload:
-            draft = FileDraft(workspace.node_store, Content())
+async def _store_payloads(
+    workspace: Workspace, transaction: Transaction, source: Source, payloads: list[Content]
+) -> None:
+    grafted_bytes, draft = 0, FileDraft(workspace.node_store, Content())
+    with workspace.holding(lambda: [draft.content().ref]):
+        for edit in (each for each in transaction.edits() if each.action.has_payload):
             while piece := await source():
                 grafted_bytes += len(piece) * (edit.action is not Action.WRITE)
                 check_limit(grafted_bytes, MAX_SPLICED_BYTES, "bytes to append or write at an offset")
-                workspace.require_room(draft.buffered_bytes + len(piece))
+                await workspace.make_room(draft.buffered_bytes + len(piece))
                 draft.write(draft.size_bytes, piece)
             payloads.append(draft.content())
-    return payloads
+            draft = FileDraft(workspace.node_store, Content())

@@ -3,6 +3,7 @@
 import os
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 import trio
 
@@ -90,19 +91,20 @@ async def _catch_up(device: Device, gauge: ProgressGauge) -> bool:
 
 async def fsck(device: Device, *, repair: bool, gauge: ProgressGauge | None = None) -> FsckFindings:
     store, fetcher, gauge = device.store, device.fetcher, gauge or ProgressGauge()
-    with device.collector.paused(), device.scrubber.paused():
+    examine = partial(device.collector.paused.yielding, partial(_examine, device, gauge))
+    with device.scrubber.paused():
         gauge.begin("Checking the index")
         await check_index(store)
         ends = store.catalog.pack_ends()
         reading = gauge.begin("Reading back", "bytes", sum(map(offset_of, ends.values())))
         await check_packs(store, ends, reading.pace)
-        findings, repaired = await _examine(device, gauge), 0
+        findings, repaired = await examine(), 0
         while repair and findings.lost:  # a healed node may show that more is lost below it
             gauge.begin("Fetching what is damaged", "bytes", count=lambda: store.added_bytes)
             await fetcher.fetch_available(list(findings.lost))
             if not (healed := sum(map(store.has, findings.lost))):
                 break
-            findings, repaired = await _examine(device, gauge), repaired + healed
+            findings, repaired = await examine(), repaired + healed
         findings.repaired = repaired
         for name in store.catalog.damaged - findings.lost:
             if store.catalog.place(name) is None:  # it was garbage, of which only the name is left
@@ -116,6 +118,8 @@ async def _examine(device: Device, gauge: ProgressGauge) -> FsckFindings:
     findings = FsckFindings(finder)
     layers = None if workspace is None else _present(workspace)
     tip, roots = device.ledger.tip, device.ledger.pending.roots()
+    if tip.number in device.ledger.retained.local.forgone:
+        roots = [each for each in roots if each != tip.version.body.root.name]
     roots += [] if layers is None else [name_in(ref) for ref in layers.refs()]
     if not device.replicator.is_lazy:
         gauge.begin("Fetching what is still on its way", "bytes", count=lambda: device.store.added_bytes)
@@ -146,8 +150,9 @@ async def _examine(device: Device, gauge: ProgressGauge) -> FsckFindings:
 def _is_readable(device: Device, number: int) -> bool:
     """A version that has not been fetched has no known root while a purge of it is on its way."""
     retained = device.ledger.retained
+    is_given_up = number == device.ledger.tip.number and number in retained.local.forgone
     is_unknown = any(device.replicator.whole_versions <= number < each.below for each in retained.purges.unknown)
-    return retained.is_kept(number) and not is_unknown
+    return retained.is_kept(number) and not is_unknown and not is_given_up
 
 
 async def _await_arrivals(device: Device, roots: list[Bguid]) -> None:
