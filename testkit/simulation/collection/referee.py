@@ -32,6 +32,11 @@ def below(store, roots):
     return here, absent
 
 
+def _roots_of(chain, numbers):
+    """Of those versions whose records have not been pruned."""
+    return [each.body.root.name for each in map(chain.find, numbers) if each is not None]
+
+
 def kept_versions(device):
     ledger = device.ledger
     return [ledger.chain.version(n).body for n in range(ledger.tip.number + 1) if ledger.retained.is_kept(n)]
@@ -99,7 +104,7 @@ class Referee:
             )
             needs["a named file"] = [name_in(each.content.ref) for each in inodes if each.content.ref]
         spared = range(device.peers.passed, device.ledger.tip.number + 1) if device.evictor else ()
-        elsewhere = below(device.store, [device.ledger.chain.version(number).body.root.name for number in spared])[0]
+        elsewhere = below(device.store, _roots_of(device.ledger.chain, spared))[0]
         for what, roots in needs.items():
             if below(device.store, roots)[0] - marked - elsewhere:
                 raise DataLost(f"{host.name} collects what {what} needs")
@@ -114,7 +119,7 @@ class Referee:
             for update in other.device.ledger.pending
             if update.body.writer == other.device.id and not other.device.store.is_whole(update.body.before.name)
         }
-        return list(lacked & {chain.version(number).body.root.name for number in range(chain.tip.number + 1)})
+        return list(lacked & set(_roots_of(chain, range(chain.tip.number + 1))))
 
     def check_wholeness(self, host, names=None):
         """A block that counts as whole must be, or nobody would ever fetch the rest."""
