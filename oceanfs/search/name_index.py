@@ -79,10 +79,10 @@ class NameIndex:
             self._changed.fire()
             await self._changed.until(lambda: self._answered >= ticket)
 
-    async def catch_up_briefly(self) -> None:
-        """For a caller that can do without the index, and so is not worth a lazy device's fetching all the history."""
+    async def catch_up_briefly(self, *, even_if_lazy: bool = False) -> None:
+        """For a caller that can do without the index. A lazy device has to fetch all the history's names for it."""
         with trio.move_on_after(BRIEF_WAIT_S):
-            if not self._replicator.is_lazy:
+            if even_if_lazy or not self._replicator.is_lazy:
                 await self.catch_up()
 
     async def last_touching(self, state: Records, paths: Sequence[bytes], number: int) -> int | None:

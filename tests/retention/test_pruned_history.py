@@ -56,6 +56,7 @@ def test_an_absent_writer_and_newcomers_catch_up_through_a_storage_device(fleet:
     bob.go_offline()
     (bob.root / "offline").write_text("written while away")
     number = write_and_prune(ann, "log", server)
+    assert number not in {entry.version for entry in ann.client.log()}
     with pytest.raises(oceanfs.Expired):
         oceanfs.open(ann.state).read("log", at=number)
 

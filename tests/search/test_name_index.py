@@ -15,7 +15,7 @@ from oceanfs.api.search import FindNames
 from oceanfs.commands.history import log, trail_changes
 from oceanfs.commands.history.last_state import last_state
 from oceanfs.commands.history.purging import purge_path
-from oceanfs.search import name_index, version_rows
+from oceanfs.search import database, name_index, version_rows
 from oceanfs.search.name_index import NameIndex
 from oceanfs.search.tables import LAST_NUMBER
 from oceanfs.transfer.fetcher import Unavailable
@@ -48,8 +48,8 @@ async def indexed_links(voter):
 
 
 def row_counts(path):
-    with closing(sqlite3.connect(path)) as database:
-        return [database.execute(f"SELECT count(*) FROM {each}").fetchone()[0] for each in ("names", "touched")]
+    with closing(sqlite3.connect(path)) as saved:
+        return [saved.execute(f"SELECT count(*) FROM {each}").fetchone()[0] for each in ("names", "touched")]
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -117,15 +117,15 @@ async def test_what_is_erased_leaves_the_file_without_anyone_asking(voter, tmp_p
     voter.unlink("secret-name")
     await voter.commit()
     assert await paths_found(voter, "") == ["harmless", "secret-name"]
-    database, file = voter.device.name_index.database, tmp_path / "names.db"
-    await database.save()
+    held, file = voter.device.name_index.database, tmp_path / "names.db"
+    await held.save()
     with closing(sqlite3.connect(file)) as saved:
         sealed = [each for (each,) in saved.execute("SELECT sealed FROM names")]
     assert len(sealed) == 2
     assert b"secret-name" not in file.read_bytes()
-    revision = database.revision
+    revision = held.revision
     await (purge_path(context_of(voter.device), PurgePath("secret-name")) if way == "purge" else voter.drop_history())
-    await database.changed.until(lambda: database.revision > revision and database.is_open)
+    await held.changed.until(lambda: held.revision > revision and held.is_open)
     assert not any(each in path.read_bytes() for each in sealed for path in tmp_path.glob("names.db*"))
     assert await paths_found(voter, "") == ["harmless"]
 
@@ -206,3 +206,15 @@ async def test_it_is_built_and_saved_with_nobody_asking(tmp_path, monkeypatch):
         await voter.commit()
         await voter.device.name_index._changed.until(lambda: voter.device.name_index.covers(1))
     assert row_counts(tmp_path / "names.db")[0] == 1
+
+
+async def test_it_leaves_a_disk_that_is_short_and_still_answers(voter, tmp_path, monkeypatch):
+    voter.put("gone", b"")
+    await voter.commit()
+    await voter.device.name_index.catch_up()
+    voter.unlink("gone")
+    await voter.commit()
+    monkeypatch.setattr(database, "ROOM_BYTES", 1 << 62)
+    drop(voter, [0])
+    assert await paths_found(voter, "") == ["gone"]
+    assert not list(tmp_path.glob("names.db*"))

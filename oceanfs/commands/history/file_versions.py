@@ -36,6 +36,7 @@ async def list_file_versions(context: Context, request: ListFileVersions) -> Fil
     end, entries = await _end_of(device, encode_path(request.path), request.when), list[LogEntry]()
     if not end.path:
         return FileVersionsPage("", (), None)
+    await device.require_name_index().catch_up_briefly(even_if_lazy=True)
     if request.version is None and end.version is None:
         entries += await _waiting_entries(context, os.fsdecode(end.path))
     first = end.version if request.version is None else request.version

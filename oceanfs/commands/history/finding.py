@@ -156,16 +156,20 @@ class _Search:
             await self._add_present([each.link for each in await self._retrying(comparison.next_entries) if each.new])
 
     async def _all_names(self) -> list[NameRow]:
-        """Adds those of the indexed names that the present has, and returns the last life of each of the others."""
-        last_lives: dict[Link, NameRow] = {}
+        """Adds those of the indexed names that the present has, and returns the last end of each that has had one."""
+        last_ends: dict[Link, NameRow] = {}
 
         async def take(page: list[NameRow]) -> None:
-            lives = {link: row for row in reversed(page) if (link := Link(row.parent, row.name)) not in last_lives}
-            last_lives.update(lives)
-            await self._add_present(list(lives) if self._wants_present else [])
+            living = []
+            for row in page:
+                if row.died is None or row.died > self._steps.newest_version:
+                    living.append(Link(row.parent, row.name))
+                else:
+                    last_ends.setdefault(Link(row.parent, row.name), row)
+            await self._add_present(living[::-1] if self._wants_present else [])
 
         await self._visit(NameTables.names_after, take)
-        return sorted((row for row in last_lives.values() if row.died), key=lambda row: -(row.died or 0))
+        return sorted(last_ends.values(), key=lambda row: -(row.died or 0))
 
     async def _deaths_in(self, directory: bytes) -> None:
         """Looks in the directory that has this path, and in any other that had it."""

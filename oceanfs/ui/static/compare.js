@@ -2,6 +2,7 @@
 
 import { restoreButton } from "./actions.js";
 import { add, h } from "./dom.js";
+import { FileHistory } from "./file_history.js";
 import { asWhen, changeRow, crumbs, empty, field, form, pager, problem, whenChoices } from "./parts.js";
 import { go, link } from "./route.js";
 import { sideBySide } from "./sides.js";
@@ -24,7 +25,6 @@ export async function compareView(page, { path = "", was = null, old = null, new
           placeholder: "version, date or snapshot",
           list: "whens",
           required: true,
-          "aria-keyshortcuts": "/",
         }),
         field("with", { name: "new", value: now, placeholder: "now", list: "whens" }),
         h("button", {}, "Go"),
@@ -37,9 +37,25 @@ export async function compareView(page, { path = "", was = null, old = null, new
   ];
 }
 
-async function comparison(page, left, right) {
-  const found = await page.ask("compare", { left, right });
-  const heads = [left, right].map(({ path, when }, at) => {
+// A side that lacks the path is given the name that the other side's file had then, if it had one.
+async function compared(page, places) {
+  const ask = ([left, right]) => page.ask("compare", { left, right }),
+    found = await ask(places),
+    lacking = found.sides.findIndex((side) => !side.sight.entry),
+    other = places[1 - lacking];
+  if (lacking < 0 || !found.sides[1 - lacking].sight.entry) return { found, places };
+  const { when } = places[lacking],
+    history = await FileHistory.around(page, other, when, found.sides[lacking].sight),
+    path = when == null ? history.pathNow : history.current?.path;
+  if (path == null || path === places[lacking].path) return { found, places };
+  const renamed = places.with(lacking, { path, when });
+  return { found: await ask(renamed), places: renamed };
+}
+
+async function comparison(page, ...asked) {
+  const { found, places } = await compared(page, asked),
+    [left, right] = places;
+  const heads = places.map(({ path, when }, at) => {
     const { sight, when: fixed } = found.sides[at],
       label = whenName(when).replace(/^(now$|version )/, (word) => word[0].toUpperCase() + word.slice(1));
     return {

@@ -1,11 +1,13 @@
-// A directory or a file, now or as it was.
+// A path, now or as it was. Any but a directory is left to file.js.
 
 import { restoreButton } from "./actions.js";
 import { h, put } from "./dom.js";
+import { filePage } from "./file.js";
 import { listing } from "./folder.js";
-import { asWhen, crumbs, downloadLink, empty, field, form, problem, whenChoices } from "./parts.js";
+import { asWhen, crumbs, downloadLink, field, form, problem, whenChoices } from "./parts.js";
+import { thumbnailsButton } from "./pictures.js";
 import { go, link } from "./route.js";
-import { amount, content, fromNs, moment, name, number, whenName } from "./text.js";
+import { amount, fromNs, moment, number } from "./text.js";
 
 export async function filesView(page, { path = "", at = null }) {
   const snapshots = await page.ask("snapshots").catch(() => []);
@@ -22,29 +24,24 @@ export async function filesView(page, { path = "", at = null }) {
   } catch (error) {
     return [heading, h("div.card.travel", {}, whenForm), problem(error)];
   }
-  const { entry } = sight,
-    isDirectory = entry?.kind === "directory";
+  const { entry } = sight;
+  if (entry?.kind !== "directory")
+    return [heading, await filePage(page, { path, at, sight, when, download }, whenForm)];
   return [
     heading,
     travel(page, sight, path, at, whenForm),
     h(
       "div.row.toolbar",
       {},
-      h("span.muted.grow", {}, entry && `${amount(entry)} · modified ${moment(fromNs(entry.mtime))}`),
+      h("span.muted.grow", {}, `${amount(entry)} · modified ${moment(fromNs(entry.mtime))}`),
+      thumbnailsButton(page),
+      h("a.button", { href: link("deleted", { path }) }, "Deleted files"),
       h("a.button", { href: link("timeline", { path }) }, "History"),
       at != null && h("a.button", { href: link("compare", { path, old: when }) }, "Compare with now"),
-      downloadLink(download, isDirectory ? "Download as tar" : "Download"),
-      at != null && entry && restoreButton(page, entry, when),
+      downloadLink(download, "Download as tar"),
+      at != null && restoreButton(page, entry, when),
     ),
-    !entry
-      ? empty(
-          at == null
-            ? "Nothing has this path now. Its history shows what had."
-            : `Nothing had this path at ${whenName(at)}.`,
-        )
-      : isDirectory
-        ? await listing(page, entry, when)
-        : await preview(page, entry, when),
+    await listing(page, entry, when),
   ];
 }
 
@@ -87,23 +84,4 @@ function travel(page, sight, path, at, whenForm) {
       step("]", sight.later == null && at != null ? "Now ›" : "Later ›", sight.later, at != null),
     ),
   );
-}
-
-async function preview(page, entry, when) {
-  if (entry.kind === "symlink") return empty("A symbolic link to ", name(entry.target));
-  if (entry.kind !== "file") return empty("A pipe, socket or device, which has no content.");
-  try {
-    const { lines, is_cut } = await page.ask("preview", { path: entry.path, when });
-    if (lines == null) return empty("This is not text. Download it to open it.");
-    if (!lines.length) return empty("This file is empty.");
-    const line = (text, at) => h("tr", {}, h("td.line", { "data-number": at + 1 }), h("td", {}, content(text)));
-    return h(
-      "section.card.flush",
-      {},
-      h("table.text", {}, h("tbody", {}, lines.map(line))),
-      is_cut && empty("That is the start. Download it for the rest."),
-    );
-  } catch (error) {
-    return problem(error);
-  }
 }

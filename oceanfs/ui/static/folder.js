@@ -1,7 +1,8 @@
 // What a directory holds.
 
-import { add, h, icon, put } from "./dom.js";
+import { add, h, put } from "./dom.js";
 import { empty, field, pager } from "./parts.js";
+import { thumbnail } from "./pictures.js";
 import { recalled, remember } from "./place.js";
 import { link } from "./route.js";
 import { amount, baseName, fromNs, moment, name, number, plain } from "./text.js";
@@ -29,7 +30,7 @@ export async function listing(page, directory, when) {
       state = found.listing;
       add(
         body,
-        found.entries.map((entry) => row(entry, when)),
+        found.entries.map((entry) => row(page, entry, when)),
       );
       return {
         found: found.entries.length,
@@ -81,14 +82,19 @@ function head(sort, sortBy) {
   return h("thead", {}, h("tr", {}, COLUMNS.map(column)));
 }
 
-function row(entry, at) {
+function row(page, entry, at) {
   return h(
     "tr",
     {},
     h(
       "td",
       {},
-      h("a.entry", { href: link("files", { path: entry.path, at }) }, icon(entry.kind), name(baseName(entry.path))),
+      h(
+        "a.entry",
+        { href: link("files", { path: entry.path, at }) },
+        thumbnail(page, entry, at),
+        name(baseName(entry.path)),
+      ),
     ),
     h("td.amount", {}, amount(entry)),
     h("td.time", {}, moment(fromNs(entry.mtime))),

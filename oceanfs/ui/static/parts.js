@@ -84,9 +84,10 @@ export function whenChoices(snapshots) {
 
 export function changeRow(change, old, now, authors = null) {
   const path = change.path === "." ? "" : change.path;
+  // A deleted path's own page has it as it last was, which may be later than `old`.
   const href =
     change.change === "removed"
-      ? link("files", { path, at: old })
+      ? link("files", { path, at: now == null ? null : old })
       : link("compare", { path, was: change.old_path, old, new: now });
   return h(
     "li.change",

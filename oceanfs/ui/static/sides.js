@@ -2,6 +2,7 @@
 
 import { h } from "./dom.js";
 import { downloadLink, empty } from "./parts.js";
+import { isPicture, picture } from "./pictures.js";
 import { amount, content, counted, fromNs, moment, name } from "./text.js";
 
 const OUTCOMES = {
@@ -36,9 +37,16 @@ export function sideBySide({ sides, outcome, rows, is_cut }, heads, instead = nu
     "section.card.flush",
     {},
     h("div.sides", {}, sides.map(head)),
-    instead || (outcome === "text" ? lines(rows, sides) : empty(OUTCOMES[outcome])),
+    instead || (outcome === "text" ? lines(rows, sides) : pictures(sides, outcome)),
     is_cut && empty("There are more differences than fit here. Download both to see them all."),
   );
+}
+
+function pictures(sides, outcome) {
+  const words = empty(OUTCOMES[outcome]);
+  if (!sides.some(({ sight }) => isPicture(sight.entry))) return words;
+  const side = ({ sight: { entry }, download }) => h("div.side", {}, isPicture(entry) && picture(entry, download));
+  return [h("div.sides", {}, sides.map(side)), outcome === "same" && words];
 }
 
 function lines(rows, sides) {

@@ -28,7 +28,6 @@ export async function timelineView(page, { path = "", from = null }) {
             value: from,
             placeholder: "version, date or snapshot",
             list: "whens",
-            "aria-keyshortcuts": "/",
           }),
           h("button", {}, "Go"),
           whenChoices(snapshots),

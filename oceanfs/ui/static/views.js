@@ -3,6 +3,8 @@
 
 export const VIEWS = new Map([
   ["files", { module: import("./files.js"), tab: "Files" }],
+  ["deleted", { module: import("./search.js"), under: "files" }],
+  ["search", { module: import("./search.js"), under: "files" }],
   ["timeline", { module: import("./timeline.js"), tab: "Timeline" }],
   ["compare", { module: import("./compare.js"), under: "timeline" }],
   ["conflicts", { module: import("./conflicts.js"), tab: "Conflicts" }],
