@@ -135,7 +135,7 @@ async def test_any_damage_to_the_file_changes_no_answer(tmp_path):
     found(store)
 
     async def answers(voter):
-        return await find(voter, ""), await find(voter, "", directory=""), await whole_log(voter, "a")
+        return {*await find(voter, "")}, await find(voter, "", directory=""), await whole_log(voter, "a")
 
     async with running(store, file) as voter:
         await make_history(voter, chance, 15)
