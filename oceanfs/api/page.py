@@ -44,6 +44,8 @@ class Overview:
     oldest: int
     """The oldest version that is kept."""
     archive: ArchiveHealth | None
+    is_on_two_disks: bool = False
+    """Whether the newest version is, whatever else the verdict finds."""
     heard: tuple[LastHeard, ...] = ()
     guarded: tuple[GuardedPast, ...] = ()
 

@@ -31,8 +31,7 @@ def findings_in(overview: Overview) -> Iterator[SafetyNote]:
     else:
         yield SafetyNote("good", "All committed", f"The newest version is {status.version:,}.")
     detail = f"It is known to be on {status.copies:,} of {counted(len(status.members), 'device')}."
-    is_enough = status.safe or status.verdict.kind == "only_key"
-    yield SafetyNote("good" if is_enough else "caution", "Copies of the newest version", detail)
+    yield SafetyNote("good" if overview.is_on_two_disks else "caution", "Copies of the newest version", detail)
     yield _reach(status)
     if overview.archive is not None:
         yield _archive(overview.archive, status.version, is_apart=overview.has_archive_apart)

@@ -31,7 +31,7 @@ def post_as(user, page, question, **terms):
 def test_another_user_with_the_token_reads_but_admits_nobody_and_gets_no_key(superuser, duo, page, tmp_path):
     assert post_as(NOBODY, page, "overview")[0] == 200
     attempts = {
-        "invite": {"role": "admin", "address": ""},
+        "invite": {"role": "admin", "address": "", "dial": ""},
         "revoke": {"device": "bob", "with_keys": True},
         "save_key": {"file": str(tmp_path / "key")},
         "delete_snapshot": {"name": "any"},

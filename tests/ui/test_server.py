@@ -86,6 +86,7 @@ def test_a_bad_question_gets_a_sentence(page):
     terms = {"path": "", "when": None, "order": "name", "descending": False, "words": "", "start": 0, "listing": None}
     for wrong in ({"path": "absent"}, {"order": "colour"}, {"start": -1}, {"words": "\ud800"}):
         assert "internal" not in page.refusal("folder", **terms | wrong)
+    assert "one address" in page.refusal("invite", role="writer", address="127.0.0.1:1", dial="127.0.0.1:2")
     assert "There is no" in page.refusal("preview", path="absent", when=None)
 
 

@@ -38,6 +38,7 @@ async def overview(context: Context, request: GetOverview) -> Overview:
         has_archive_apart=copies.has_archive_apart,
         oldest=next(ledger.retained.numbers(0, ledger.tip.number + 1)),
         archive=archive,
+        is_on_two_disks=copies.is_on_two_disks,
         heard=tuple(LastHeard(each.name, local_time(each.heard_ns)) for each in copies.others if each.heard_ns),
         guarded=tuple(guarded_past(context.device)),
     )

@@ -14,9 +14,12 @@ REMOVABLE = ("/run/media", "/media", "/mnt")
 
 
 @owners_endpoint
-def invite(page: EndpointContext, role: str, address: str) -> str:
+def invite(page: EndpointContext, role: str, address: str, dial: str) -> str:
     """Returns the line to paste on the new device."""
-    return shlex.join(["oceanfs-ctl", "join", page.client.call(Invite(role, address=address.strip() or None))])
+    if address.strip() and dial.strip():
+        raise Invalid("Only one of the two devices calls the other; give one address.")
+    token = page.client.call(Invite(role, address=address.strip() or None, dial=dial.strip() or None))
+    return shlex.join(["oceanfs-ctl", "join", token])
 
 
 @owners_endpoint

@@ -1,6 +1,6 @@
 // Shows the view that the address names, and keeps the status fresh.
 
-import { add, h, put } from "./dom.js";
+import { add, h, put, update } from "./dom.js";
 import { empty, problem } from "./parts.js";
 import { changePlace, returnToPlace } from "./place.js";
 import { current, refresh } from "./route.js";
@@ -73,7 +73,7 @@ async function draw(signal) {
     status = await statusFor(report);
   if (signal.aborted) return null;
   shownState = stateOf(report, status);
-  if (status) return status;
+  if (status) return [...status.children];
   if (report.overview.status.role === "storage")
     return empty("This is a storage device, which has no key and sees no files.");
   const drawView = (await VIEWS.get(view).module)[`${view}View`];
@@ -107,7 +107,7 @@ async function poll() {
       status = await statusFor(report),
       state = stateOf(report, status);
     if (signal.aborted || main.ariaBusy === "true" || state === shownState) return;
-    if (status) put(main, status);
+    if (status) update(main, status);
     else element("newer").hidden = false;
     shownState = state;
   } catch (error) {

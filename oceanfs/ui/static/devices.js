@@ -20,7 +20,8 @@ export function devices({ status, heard }) {
     {},
     table(status, new Map(heard.map((each) => [each.name, new Date(each.time)]))),
     h("div.row.actions", {}, inviteButton(status), keyButton(status), refusal && h("span.muted", {}, refusal)),
-    status.members.length > 1 && [weights(status), h("div.scroll", { tabindex: 0 }, tree(status))],
+    status.members.length > 1 && weights(status),
+    status.members.some((each) => !each.weight) && h("div.scroll", { tabindex: 0 }, tree(status)),
   );
 }
 

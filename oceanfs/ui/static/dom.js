@@ -18,6 +18,17 @@ export function put(element, ...children) {
   add(element, children);
 }
 
+// Gives an element the children of another, but keeps those that are the same, with their focus and selection.
+export function update(element, model) {
+  const old = [...element.children];
+  const wanted = [...model.children].map((child) => {
+    const at = old.findIndex((each) => each.isEqualNode(child));
+    return at < 0 ? child : old.splice(at, 1)[0];
+  });
+  for (const each of old) each.remove();
+  wanted.forEach((child, at) => element.children[at] === child || element.insertBefore(child, element.children[at]));
+}
+
 // h("a.button.primary", {href}, "text"). A function among the attributes is a listener.
 export function h(selector, attributes = {}, ...children) {
   const [tag, ...classes] = selector.split(".");

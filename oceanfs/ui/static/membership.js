@@ -32,6 +32,7 @@ export function inviteButton(status, chosen = "writer") {
       {},
       h("summary", {}, "It is on another network"),
       field("It finds this device at", { name: "address", placeholder: "host:port" }),
+      field("Or this device calls it at", { name: "dial", placeholder: "server.example:7411" }),
     ),
   ];
   const work = async (values) => invitation(await ask("invite", values));

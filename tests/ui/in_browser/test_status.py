@@ -46,7 +46,7 @@ def test_the_page_follows_its_device_from_reader_to_storage_to_stopped(fleet, br
     browser.find(".empty", "storage device")
     assert browser.texts("nav a:not([hidden])") == ["Status"]
     browser.press("1")
-    browser.find(".node.own", "storage")
+    browser.find(".members tr", "catstoragethis device")
 
     cat.stop()
     browser.find("#lost:not([hidden])", "oceanfs-ctl")
