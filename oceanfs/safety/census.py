@@ -136,7 +136,8 @@ class Census:
         roster, actions = self._ledger.roster, (motion.body.action for motion in self._motions.waiting())
         waiting = {action.key for action in actions if isinstance(action, KeyExport)}
         working = {key.id for key in roster.recovery_keys if key.is_exported or key.id in waiting}
-        reports = ((member.name, self.sightings.of(member.id).disk) for member in roster.members)
+        devices = *roster.members, *(each.member for each in roster.departed)  # A key goes with its device's disk.
+        reports = ((each.name, self.sightings.of(each.id).disk) for each in devices)
         left = {key: f"the disk of {name}" for name, report in reports if report for key in report.recovery_keys}
         left |= {key: f"this device's own disk, as {str(path)!r}" for key, path in own_files.items()}
         left_on = next((where for key, where in left.items() if key in working), None)

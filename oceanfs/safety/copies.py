@@ -133,8 +133,12 @@ class Copies:
     @property
     def is_key_safe(self) -> bool:
         """Whether the copy that is left could be read. Nothing but a recovery key opens an archive."""
+        return self.recovery_keys.is_kept_apart or not self.needs_recovery_key
+
+    @property
+    def needs_recovery_key(self) -> bool:
         keyholders = [each for each in self.devices if each.has_key and each.is_recent]
-        return self.recovery_keys.is_kept_apart or (self.is_on_two_devices and _are_any_apart(keyholders, keyholders))
+        return not (self.is_on_two_devices and _are_any_apart(keyholders, keyholders))
 
 
 def _are_any_apart(some: Iterable[DeviceCopy], others: Iterable[DeviceCopy]) -> bool:

@@ -21,6 +21,8 @@ FAULTS = {
     "disk_read_only": "This device's disk has turned read-only",
     "disk_full": "This device's disk is full",
     "task_failing": "Part of the daemon keeps failing",
+    "left_behind": "This device's work reaches no other",
+    "covered_files": "Some files are not in the volume yet",
 }
 """The kinds of warning under which nothing is called safe, the gravest first, each with the verdict's title."""
 
@@ -100,7 +102,10 @@ def _of_key(copies: Copies) -> Verdict | None:
     else:
         title, cost = "The key may be on one disk only", f"Only {names} have it. {shared_disk(recent)}"
     if keys.left_on is not None:
-        cost, advice = f"{cost} The recovery key is on {keys.left_on}.", "Move that file to another disk."
+        cost, advice = (
+            f"{cost} The recovery key is on {keys.left_on}.",
+            "Move that file to another disk, or export a new one.",
+        )
     elif keys.is_waiting:
         cost = f"{cost} The recovery key does not work until its export commits."
         advice = "Connect more of the devices that vote."
@@ -114,4 +119,6 @@ def _safe(status: Status, copies: Copies) -> Verdict:
     places = [counted(len(copies.holders), "device")] * bool(copies.holders) + ["the archive"] * is_archived
     title = "The volume is safe" if status.role == "storage" else "Your work is safe"
     detail = f"Losing any one disk would lose nothing. Version {copies.version:,} is on {listed(places)}."
+    if copies.needs_recovery_key:
+        detail += " That holds as long as you have the recovery key's file."
     return Verdict("safe", "good", title, detail, None)

@@ -17,10 +17,12 @@ class Disks:
         self._directory, self._stack, self._numbered = directory, stack, directory / "block"
         self._numbered.mkdir(parents=True)
 
-    def add(self, name: str) -> Path:
+    def add(self, name: str, *, is_a_drive: bool = True) -> Path:
         (path := self._directory / name).mkdir()
         run("mount", "-t", "tmpfs", "none", path)
         self._stack.callback(run, "umount", "--lazy", path)
+        if not is_a_drive:
+            return path
         (drive := self._directory / f"sd-{name}").mkdir()
         (drive / "serial").write_text(name)
         number = path.stat().st_dev

@@ -25,6 +25,7 @@ def until(device: Device, kind: str, words: str = "") -> None:
 
 def test_all_give_one_verdict_which_follows_the_disks_of_the_archive_and_of_the_key(disks, fleet):
     own, usb, address = disks.add("own"), disks.add("usb"), free_address()
+    memory = disks.add("memory", is_a_drive=False)
     ann = fleet.device("ann")
     ann.state = own / "state"
     disks.run(ann.init(), "start").configure("metrics", address)
@@ -42,11 +43,16 @@ def test_all_give_one_verdict_which_follows_the_disks_of_the_archive_and_of_the_
     ann.client.archive_now()
     assert_all_say("one_copy", "The archive is on this device's own disk")
 
+    ann.client.archive_set(1, [memory / "archive"])
+    assert "lost at the next reboot" in ann.ctl("archive", "offload", code=1).stderr
+
     ann.client.archive_set(1, [usb / "archive"])
     ann.client.archive_now()
     assert_all_say("only_key", f"The recovery key is on this device's own disk, as '{own}/key'")
-    shutil.move(own / "key", usb / "key")
-    assert_all_say("safe", "is on 1 device and the archive")
+    (own / "key").rename(own / "tidied")
+    assert_all_say("only_key", f"The recovery key is on this device's own disk, as '{own}/tidied'")
+    shutil.move(own / "tidied", usb / "key")
+    assert_all_say("safe", "is on 1 device and the archive. That holds as long as you have the recovery key's file")
     assert ann.status().warnings == ()
 
     (usb / "archive").rename(usb / "moved")
@@ -78,6 +84,22 @@ def test_a_device_on_another_disk_counts_while_it_is_off_but_only_for_what_it_ha
     assert re.fullmatch(r"bob has not been heard from since \d{4}-\d\d-\d\d \d\d:\d\d \S+, \d+ \w+ ago\.", second)
     report = ann.json("status")
     assert (report["safe"], report["verdict"]["kind"], report["copies"]) == (False, "one_copy", 1)
+
+
+def test_a_recovery_key_that_was_left_on_a_lost_device_opens_no_archive(disks, fleet):
+    ann, bob, own, usb = fleet.device("ann"), fleet.device("bob"), disks.add("own"), disks.add("usb")
+    ann.state, bob.state = own / "ann", own / "bob"
+    disks.run(
+        bob, "join", disks.run(ann.init(), "start").client.invite(role="admin"), "--name", "bob", "--listen", ANY_PORT
+    )
+    bob.ctl("key", "export", own / "key")
+    ann.client.archive_set(1, [usb / "archive"])
+    ann.client.archive_now()
+    until(ann, "only_key", "The recovery key is on the disk of bob")
+    bob.stop()
+    ann.ctl("revoke", "bob")
+    ann.client.archive_now()
+    until(ann, "only_key", "The recovery key is on the disk of bob")
 
 
 def test_two_devices_on_one_disk_are_in_step_and_not_safe(pair: Pair):

@@ -6,6 +6,7 @@ from collections import defaultdict
 import trio
 
 from oceanfs.api.archive import Offload, Offloaded
+from oceanfs.api.wording import listed
 from oceanfs.archive.bucket import BucketTarget
 from oceanfs.archive.objects import ObjectId
 from oceanfs.archive.site import PATIENCE_S, ArchiveSite
@@ -18,8 +19,10 @@ from oceanfs.blocks.reachability import MarkSet
 from oceanfs.commands.archive.archiving import commit_own_work, require_plan
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.device import Device
+from oceanfs.disks.identity import Medium
 from oceanfs.errors import Invalid, OceanError
 from oceanfs.runtime.remaining_work import yield_at_times
+from oceanfs.safety.copies import Copies
 from oceanfs.transfer.outline import OutlineFetcher
 
 
@@ -34,6 +37,7 @@ async def offload(context: Context, request: Offload) -> Offloaded:
         repairer, by_pack = archiver.repairer, defaultdict[ObjectId, list[tuple[Bguid, PackExtent]]](list)
         _require_all(device)
         await for_each(repairer.group.sites, _require_lasting)
+        _require_disks(await device.census.take())
         repairer.gauge.begin("Choosing what to offload")
         for step, name in enumerate(await _old_leaves(device, request.older_than_s)):
             await yield_at_times(step)
@@ -73,6 +77,18 @@ async def _require_lasting(site: ArchiveSite) -> None:
             cause = str(failure)
     if cause is not None:
         raise _unfit(site, cause)
+
+
+def _require_disks(copies: Copies) -> None:
+    """Refuses to leave files in memory alone, as in a `/tmp` that is a tmpfs, unless that is where they are now."""
+    if (archive := copies.archive) is None or copies.own.disk.medium is Medium.MEMORY:
+        return
+    volatile = [each.name for each in archive.targets if each.disk.medium is Medium.MEMORY]
+    if volatile and len(archive.targets) - len(volatile) < archive.need:
+        raise OceanError(
+            f"Offloaded files would be lost at the next reboot, since the archive is in memory at {listed(volatile)}; "
+            "move it to a disk with `oceanfs-ctl archive set`."
+        )
 
 
 def _unfit(site: ArchiveSite, cause: str | None) -> OceanError:

@@ -40,6 +40,7 @@ async def export_key(context: Context, request: ExportKey) -> bool:
     elif device.peers.has_quorum():
         with trio.move_on_after(CONNECT_WAIT_S):
             await device.motions.outcome(motion)
+    await device.census.take()  # This tells the others at once where the file is.
     return is_at_risk
 
 
