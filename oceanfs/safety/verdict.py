@@ -102,10 +102,8 @@ def _of_key(copies: Copies) -> Verdict | None:
     else:
         title, cost = "The key may be on one disk only", f"Only {names} have it. {shared_disk(recent)}"
     if keys.left_on is not None:
-        cost, advice = (
-            f"{cost} The recovery key is on {keys.left_on}.",
-            "Move that file to another disk, or export a new one.",
-        )
+        cost = f"{cost} The recovery key is on {keys.left_on}."
+        advice = "Move that file to another disk, or export a new one."
     elif keys.is_waiting:
         cost = f"{cost} The recovery key does not work until its export commits."
         advice = "Connect more of the devices that vote."

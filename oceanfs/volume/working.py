@@ -105,6 +105,10 @@ class WorkingCopy:
         return bool(self._kept)
 
     @property
+    def is_catching_up(self) -> bool:
+        return bool(self._catching_up)
+
+    @property
     def pin_was_released(self) -> bool:
         is_closed = (ino not in self.files.open or not self.files.open[ino].overwriting for ino in self._pinned)
         return bool(self._catching_up) or any(is_closed) or not all(is_in_use() for is_in_use in self._kept)

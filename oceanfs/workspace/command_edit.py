@@ -7,6 +7,7 @@ from oceanfs.blocks.store import RowChange
 from oceanfs.btree.tree import Tree
 from oceanfs.volume.editors import tree_written_by
 from oceanfs.volume.records import Records
+from oceanfs.workspace.view import OwnUpdate
 from oceanfs.workspace.workspace import Workspace
 
 P = ParamSpec("P")
@@ -25,6 +26,7 @@ class CommandEdit:
         if not is_trial:
             workspace.publisher.check_may_write()
         self._workspace = workspace
+        self._unshown: list[OwnUpdate] = []
         self.records = Records(workspace.present().tree)
 
     async def do(self, step: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
@@ -60,7 +62,8 @@ class CommandEdit:
     def submit(self, after: Tree, along: list[RowChange] | None = None) -> bool:
         draft = self.records.draft
         if changed := after.root != draft.base.root:
-            self._workspace.publisher.submit(draft.base, after, along)
+            update = self._workspace.publisher.submit(draft.base, after, along)
+            self._unshown.append(self._workspace.view.submitted(update))
         elif along:
             self._workspace.node_store.store.write(along)
         draft.reset(after)
@@ -69,4 +72,7 @@ class CommandEdit:
     async def until_shown(self) -> None:
         """Waits until what was submitted is on the disk, and in the mount."""
         await self._workspace.publisher.make_durable()
-        await self._workspace.view.catch_up_unless_stalled()
+        if not self._unshown:
+            await self._workspace.view.catch_up_unless_stalled()
+        while self._unshown:
+            await self._workspace.view.show_own(self._unshown.pop(0))

@@ -96,6 +96,12 @@ class TentativeStack:
             pass
         return self._trees[-1]
 
+    def applied_alone(self, update: Signed[Update], tree: Tree) -> Tree:
+        """Applies one update to a tree that is not in the stack."""
+        while (outcome := self._applier.known_outcome(update, tree)) is None:
+            self._applier.work_on(update, tree)
+        return outcome.tree
+
     def _known_outcome(self, update: Signed[Update], current: Tree) -> ApplyResult | None:
         made, work = update.body, work_of(update)
         if self._waiting and not made.is_ready(self.vector, lambda previous: previous not in self._waiting):

@@ -1,17 +1,20 @@
 """Keeps the working copy on the newest version plus the tentative updates, and says what that changed."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import trio
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import NewerFormat
+from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
+from oceanfs.keys.signed import Digest, Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.signal import Signal
@@ -30,6 +33,7 @@ from oceanfs.workspace.view_steps import ArrivedFile, ViewStep
 
 LONG_BACKLOG_UPDATES = 64
 COMMIT_PATIENCE_S = 3.0
+SLOW_FETCH_S = 0.1
 SEVERAL_DEVICES = "others"
 
 
@@ -52,6 +56,21 @@ class FrontEnd(Protocol):
         """Waits, for a short time at most, until the programs that watch have been told of the finished steps."""
 
 
+class _State(NamedTuple):
+    """A tree that the stack has had on top, with what it includes and the revision of the pending updates then."""
+
+    tree: Tree
+    seen: Vector
+    revision: int
+
+
+class OwnUpdate(NamedTuple):
+    """An update that was made beside the working copy, and the first revision of the pending updates that has it."""
+
+    update: Signed[Update]
+    revision: int
+
+
 class View:
     """Switches the working copy to each new state between two operations, and tells the front ends what differs."""
 
@@ -71,6 +90,8 @@ class View:
         self._publisher, self._changed, self._prepare = publisher, changed, prepare
         self._signals, self._pending = changed | ledger.changed, ledger.pending
         self._shown_revision = -1
+        self._coming: _State | None = None
+        """The state whose content is being fetched."""
         self.steps: deque[ViewStep] = deque()
         """The steps from one base to the next that the front ends have not yet been told of."""
         self.steps_made = self.steps_announced = self._waiters = 0
@@ -92,6 +113,23 @@ class View:
             with trio.move_on_after(RETRY_S):
                 await self.catch_up()
                 break
+
+    def submitted(self, update: Digest) -> OwnUpdate:
+        """Call this at once for an update that is to be passed to `show_own`."""
+        return OwnUpdate(self._pending[update], self._pending.revision)
+
+    async def show_own(self, own: OwnUpdate) -> None:
+        """Waits until a command's update shows. It goes ahead of others' work whose content is slow to come."""
+        while not self.is_stalled:
+            with trio.move_on_after(RETRY_S):
+                await self.catch_up()
+                return
+            if self._coming is not None:
+                break
+        with suppress(Unavailable):
+            await self._fetcher.retrying(self._switch_to_own, own)
+        with trio.move_on_after(COMMIT_PATIENCE_S if self.is_stalled else math.inf):
+            await self.until_announced()
 
     @property
     def is_behind(self) -> bool:
@@ -134,8 +172,9 @@ class View:
             self._add_step(self._working.base, self._last_writer)
             self._changed.fire()
 
-    def unannounced(self) -> list[Tree]:
-        return [tree for step in self.steps for tree in (step.old, step.new)]
+    def trees_in_use(self) -> list[Tree]:
+        unannounced = [tree for step in self.steps for tree in (step.old, step.new)]
+        return unannounced if self._coming is None else [*unannounced, self._coming.tree]
 
     async def keep_current(self) -> None:
         while True:
@@ -178,7 +217,8 @@ class View:
             if self._stack.trees()[0].root != working.base.root:
                 await self._outline.fetch(self._stack.trees()[0], urgent=True)
             await self._apply_pending()
-            await self._prepare(self._stack.trees()[-1])
+            if tip is self._ledger.tip:
+                await self._prepare_top()
             if tip is not self._ledger.tip or len(self._stack.trees()) <= len(self._pending.ready):
                 continue
             if not working.has_unpublished or self._stack.top().root == working.base.root:
@@ -189,6 +229,19 @@ class View:
             await self._signals.wait(deadline_s)
         await self._fetcher.retrying(self._switch)
         self._changed.fire()
+
+    async def _prepare_top(self) -> None:
+        """Shows the state that it has fetched if a newer one has come meanwhile, since that may happen every time."""
+        began_s, rewinds = trio.current_time(), self._ledger.rewinds
+        self._coming = coming = _State(self._stack.trees()[-1], self._stack.vector, self._pending.revision)
+        is_readable = not self._stack.waiting
+        try:
+            await self._prepare(coming.tree)
+            is_overtaken = coming.revision != self._pending.revision and trio.current_time() - began_s >= SLOW_FETCH_S
+            if is_readable and is_overtaken and rewinds == self._ledger.rewinds:
+                await self._fetcher.retrying(self._switch_unless_outdated, coming)
+        finally:
+            self._coming = None
 
     async def _apply_pending(self) -> None:
         """Leaves a long backlog to its proposer while commits keep coming: each brings its merges ready made."""
@@ -209,17 +262,36 @@ class View:
         if self._stack.top().root != working.base.root:
             working.finish_those_catching_up()
             publisher.publish()
-        top, old, seen = self._stack.top(), working.base, self._stack.vector
+        top, seen = self._stack.top(), self._stack.vector
         if self._stack.waiting and not seen.covers(publisher.seen):
             raise Unavailable  # Moving on would hide work that is shown, and that only a newer release can merge.
-        if top.root == old.root:
+        self._show(_State(top, seen, self._pending.revision))
+
+    def _switch_unless_outdated(self, state: _State) -> None:
+        """Switches to a state that is no longer the newest, unless that would hide anything that was done here."""
+        working = self._working
+        if not (working.has_unpublished or working.is_catching_up) and state.seen.covers(self._publisher.seen):
+            self._show(state)
+            self._changed.fire()
+
+    def _switch_to_own(self, own: OwnUpdate) -> None:
+        if self._shown_revision < own.revision:
+            self._publisher.publish()
+            tree = self._stack.applied_alone(own.update, self._working.base)
+            self._last_writer = self._ledger.roster.name_of(own.update.body.writer)
+            self._show(_State(tree, self._publisher.seen, self._shown_revision))
+            self._changed.fire()
+
+    def _show(self, state: _State) -> None:
+        working, publisher, (top, seen, revision) = self._working, self._publisher, state
+        if top.root == (old := working.base).root:
             publisher.note_seen(seen, [])
             working.forget_pins()
         else:
             writer = self._writer_of(seen)
             working.rebase(top, lambda rows: publisher.note_seen(seen, rows))
             self._add_step(old, writer)
-        self._shown_revision = self._pending.revision
+        self._shown_revision = revision
 
     def _add_step(self, old: Tree, writer: str) -> None:
         self.steps_made += 1

@@ -43,7 +43,7 @@ from oceanfs.volume.when import BadWhen, check_snapshot_name
 from oceanfs.volume.working import WorkingCopy
 from oceanfs.workspace.applier import Applier
 from oceanfs.workspace.audit import MergeAudit, MergeMismatch
-from oceanfs.workspace.databases import fetch_changed_databases
+from oceanfs.workspace.coming_content import fetch_coming_content
 from oceanfs.workspace.local_tree_keeper import LocalTreeKeeper
 from oceanfs.workspace.pins import Pins
 from oceanfs.workspace.publisher import Publisher
@@ -87,7 +87,7 @@ class Workspace:
         working = self.working = WorkingCopy(self._stack.trees()[0], self.device_name, InodeNumbers(), changed.fire)
         self.publisher = Publisher(identity, store, ledger, departures, peers, fetcher, working, self.timeline, changed)
         self.pins = Pins(store, fetcher, working, changed, is_lazy=is_lazy)
-        prepare = self.pins.prepare if is_lazy else partial(fetch_changed_databases, fetcher, working)
+        prepare = self.pins.prepare if is_lazy else partial(fetch_coming_content, fetcher, working)
         self.view = View(ledger, peers, fetcher, working, self._stack, self.publisher, changed, prepare)
         self.local_tree = LocalTreeKeeper(fetcher, working, self.view, changed)
         self.settings = SharedSettings(
@@ -163,7 +163,7 @@ class Workspace:
         return {*working.orphans(), *working.held_files, *readers}
 
     def trees_in_use(self) -> list[Ref]:
-        trees = self.working.base, *self._stack.trees(), *self.proposal.trees(), *self.view.unannounced()
+        trees = self.working.base, *self._stack.trees(), *self.proposal.trees(), *self.view.trees_in_use()
         return [tree.root for tree in trees]
 
     @contextmanager
