@@ -1,15 +1,18 @@
 """Notices when a git command begins and ends, so that its repository can be held still in between.
 
 Every command of git's own opens `HEAD` or `.git` before it does anything else. A program that uses a library instead,
-as many editors do, is in a command while it holds one of git's lock files.
+as many editors do, is in a command while it holds one of git's lock files. Any other program that deletes git's
+own files, as `rm -rf` does, is in one until it stops: a piece of that would look like a branch deleted on purpose.
 """
 
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
 import trio
 
+from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.processes import Process, ProcessTable
 from oceanfs.runtime.signal import Signal
 from oceanfs.volume.in_progress import RunningCommand
@@ -39,6 +42,16 @@ class _GitRun:
     """The command's git processes that have written. `git gui` and `git daemon` leave that to short-lived ones."""
 
 
+@dataclass(slots=True)
+class _Removal:
+    """A program other than git that is deleting files in one git directory."""
+
+    top: Ino
+    process: Process | None
+    syncs: int
+    active_s: float = 0.0
+
+
 class GitCommands:
     """Tells the working copy which repositories have a git command running, from the files that processes open."""
 
@@ -46,6 +59,10 @@ class GitCommands:
         self._layers, self._use, self._processes = working.layers, working.files.in_progress, processes
         self._runs: dict[Process, _GitRun] = {}
         """For each git process, the outermost command that it works for."""
+        self._removals: dict[Ino, _Removal] = {}
+        self._last_elsewhere: tuple[Process | None, Ino] | None = None
+        """The last removal outside any git directory. `rm -r` makes many in one directory, and each is a climb."""
+        self._names = working.names
         self._begun = Signal()
         self.holds_repositories = True
 
@@ -94,6 +111,31 @@ class GitCommands:
                 process.is_awaited = True
             is_locked = partial(self._is_locked, ino, link, process, time.monotonic() + MAX_LOCK_S)
             self._begin(RunningCommand(repository, ino, time.time_ns(), is_locked))
+
+    def note_removal(self, process: Process | None, ino: Ino, link: Link) -> None:
+        """Call this before a name is deleted."""
+        if not self.holds_repositories or is_local(ino) or process in self._runs or link.name == DOT_GIT:
+            return
+        if (process, link.parent) == self._last_elsewhere:
+            return
+        if (repository := Repository.at(self._layers.shared, link)) is None:
+            self._last_elsewhere = process, link.parent
+            return
+        self._use.end_commands()
+        if (removal := self._removals.get(repository.top)) is None:
+            removal = self._removals[repository.top] = _Removal(repository.top, process, self._names.syncs)
+        removal.process, removal.active_s = process, time.monotonic()
+        self._begin(RunningCommand(repository, repository.top, time.time_ns(), partial(self._is_removing, removal)))
+
+    def _is_removing(self, removal: _Removal) -> bool:
+        """A removal ends with its process, with the repository, after a pause, or when somebody asks for a `sync`."""
+        is_alive = removal.process is None or self._processes.is_alive(removal.process)
+        if is_alive and removal.syncs == self._names.syncs and time.monotonic() < removal.active_s + IDLE_S:
+            with suppress(MissingBlock):
+                if removal.top in self._layers.shared:
+                    return True
+        self._removals.pop(removal.top, None)
+        return False
 
     def _has_young_command(self) -> bool:
         return any(time.time_ns() - command.since_ns < IDLE_S * 10**9 for command in self._use.commands)

@@ -149,6 +149,7 @@ class ProgramTracker:
         process = self._processes.of(thread)
         unseen = self.saves.unseen(process, link)
         if (ino := self._layers.lookup(*link)) is not None:
+            self.git.note_removal(process, ino, link)
             self._working.note_journal_end(ino)
             if (place := self._checked_out_at(link, process)) is not None:
                 self._working.names.checkouts.note_removal(ino, place)

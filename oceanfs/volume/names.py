@@ -59,6 +59,8 @@ class Names:
         """This device's own patterns."""
         self.shares_locks = False
         """Whether git's lock files are shared, as on a strict mount, where making one is exclusive across devices."""
+        self.syncs = 0
+        """How often `sync` has asked for all that was done here."""
         self.moves = 0
         """Counts the renames, so that whoever remembers a path can tell that it may have changed."""
         self.unread_indexes = UnreadIndexes(layers, files.in_progress, wake)
@@ -210,6 +212,7 @@ class Names:
         self._relocate(moved)
 
     def note_sync(self) -> None:
+        self.syncs += 1
         self.vacated.end_deletions()
         self._mover.note_sync()
 

@@ -132,6 +132,34 @@ def test_what_each_side_staged_is_in_the_next_commit(shared):
     assert shared.conflicts() == []
 
 
+STAGED_ALONE = "sed -i '5s/.*/staged/' one\n git add one\n git show HEAD:one > one"
+
+
+@both_orders
+def test_a_change_that_only_the_index_had_is_kept_if_the_other_side_commits_that_file(shared, order):
+    shared.part(*(STAGED_ALONE, commit("work"))[::order])
+    (conflict,) = shared.conflicts()
+    copy = conflict.copy.rpartition("/")[2]
+    shared.check([f"?? {copy}"])
+    assert (conflict.path, conflict.device) == (f"{shared.prefix}/one", "git-index")
+    assert (shared.ann.path / copy).read_text().splitlines()[3:6] == ["one 4", "staged", "one 6"]
+
+
+@both_orders
+@pytest.mark.parametrize(
+    ("script", "status"),
+    [
+        (f"{STAGED_ALONE}\n git reset -q", []),
+        ("sed -i '5s/.*/staged/' one\n git add one\n echo more >> one", [" M one"]),
+    ],
+    ids=["taken-back", "in-its-file"],
+)
+def test_a_staged_change_that_is_not_lost_makes_no_copy(shared, order, script, status):
+    shared.part(*(script, commit("work"))[::order])
+    shared.check(status)
+    assert shared.conflicts() == []
+
+
 def test_both_sides_stashes_are_listed_and_one_that_was_dropped_is_not(shared):
     shared.part(*(f"echo {name} >> {file}\n git stash push -qm {name}" for name, file in [("a", "one"), ("b", "two")]))
     shared.check([])
@@ -262,7 +290,7 @@ def test_a_repository_that_one_side_deletes_and_the_other_commits_in_stays_whole
 
 
 def delete(clone, first, cuts):
-    """Deletes the paths `first` and then all the rest, one name at a time. An update ends at each count in `cuts`."""
+    """Deletes the paths `first` and then all the rest, one name at a time. It publishes at each count in `cuts`."""
 
     def below(path):
         return [*(inner for each in sorted(path.iterdir()) for inner in below(each)), path] if path.is_dir() else [path]
@@ -296,6 +324,20 @@ def test_a_repository_stays_whole_if_each_name_is_deleted_in_an_update_of_its_ow
         delete(deleting, first, EVERY_NAME)
         working.run(commit("work"))
     check_whole(shared)
+
+
+def test_branches_tags_and_hooks_that_a_long_deletion_takes_first_stay_with_the_repository(shared):
+    shared.ann.run("git branch topic; git tag first; mkdir .git/hooks; echo true > .git/hooks/pre-push")
+    with shared.apart():
+        shared.ann.run(commit("work"))
+        delete(shared.bob, [".git/hooks", ".git/refs/tags", ".git/refs/heads/topic"], range(6))
+    check_whole(shared)
+    assert shared.bob.git("for-each-ref", "--format=%(refname:short)").split() == ["main", "topic", "first"]
+    assert (shared.bob.path / ".git/hooks/pre-push").read_text() == "true\n"
+
+    (shared.ann.path / ".git/hooks/pre-push").unlink()  # This process lives on, and `sync` does not wait for it.
+    shared.pair.settle()
+    assert not (shared.bob.path / ".git/hooks/pre-push").exists()
 
 
 @both_orders

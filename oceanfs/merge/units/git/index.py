@@ -82,6 +82,12 @@ class GitIndex:
             self.statuses[path] = source.statuses[path]
 
 
+def differing_paths(one: GitIndex, other: GitIndex) -> list[bytes]:
+    if one is other:
+        return []
+    return sorted({path for path, _ in one.staged.items() ^ other.staged.items()})
+
+
 def parse_index(data: bytes, oid_bytes: int) -> GitIndex:
     index = GitIndex({}, {})
     try:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 from oceanfs.merge.units.directory import parents_of
 from oceanfs.merge.units.git.checkouts import Checkout
-from oceanfs.merge.units.git.index import UNMERGED, GitIndex, Staged, index_bytes
+from oceanfs.merge.units.git.index import UNMERGED, GitIndex, Staged, differing_paths, index_bytes
 from oceanfs.merge.units.git.plan import Plan
 from oceanfs.volume.units.repository import INDEX
 
@@ -38,7 +38,7 @@ class IndexMerge:
         (seen_tip, our_tip, their_tip), objects = self._checkout.tips, self._plan.objects
         if self._checkout.mine is None or self._checkout.mine.operation:
             return mine
-        paths = sorted({*_differing(was, other), *objects.changed_paths(seen_tip, their_tip)})
+        paths = sorted({*differing_paths(was, other), *objects.changed_paths(seen_tip, their_tip)})
         staged = (path for path in paths if mine.entry(path) == was.entry(path) != objects.entry(seen_tip, path))
         own = {path: entry for path in staged if (entry := objects.entry(our_tip, path)) != mine.entry(path)}
         committed = GitIndex({path: (Staged(entry),) for path, entry in own.items() if entry is not None}, {})
@@ -51,7 +51,7 @@ class IndexMerge:
 
     def _both(self) -> GitIndex:
         was, mine, other = self._indexes
-        paths = [path for path in _differing(was, other) if mine.staged.get(path) == was.staged.get(path)]
+        paths = [path for path in differing_paths(was, other) if mine.staged.get(path) == was.staged.get(path)]
         return _with(mine, paths, other)
 
     def _theirs_with_our_additions(self) -> GitIndex:
@@ -60,7 +60,7 @@ class IndexMerge:
         if self._checkout.other is None or self._checkout.other.operation:
             return other
         our_tip, objects = self._checkout.tips[1], self._plan.objects
-        staged = (path for path in _differing(mine, other) if mine.entry(path) not in (was.entry(path), UNMERGED))
+        staged = (path for path in differing_paths(mine, other) if mine.entry(path) not in (was.entry(path), UNMERGED))
         return _with(other, [path for path in staged if other.entry(path) == objects.entry(our_tip, path)], mine)
 
     def _ours_with_their_additions(self) -> GitIndex:
@@ -74,12 +74,12 @@ class IndexMerge:
             is_on_same_base = committed == mine.entry(path) == objects.entry(our_tip, path)
             return is_on_same_base and other.entry(path) not in (committed, UNMERGED)
 
-        return _with(mine, list(filter(is_added, _differing(was, other))), other)
+        return _with(mine, list(filter(is_added, differing_paths(was, other))), other)
 
     def _hiding_as(self, index: GitIndex, side: GitIndex) -> GitIndex:
         """Applies a side's changes to sparse checkout and `--assume-unchanged`, which hold for any commit."""
         was, result = self._indexes[0], index.copy()
-        for path in _differing(was, side):
+        for path in differing_paths(was, side):
             if path in side.staged and side.hidden(path) != was.hidden(path):
                 result.hide(path, side.hidden(path))
         return result
@@ -105,10 +105,6 @@ class IndexMerge:
         plan = self._plan
         files = (state.files.file(self._prefix + INDEX) for state in (plan.was, plan.mine, plan.other))
         return min((inode.mtime_ns for inode in files if inode is not None), default=plan.now_ns)
-
-
-def _differing(one: GitIndex, other: GitIndex) -> list[bytes]:
-    return sorted({path for path, _ in one.staged.items() ^ other.staged.items()})
 
 
 def _with(index: GitIndex, paths: list[bytes], source: GitIndex) -> GitIndex:

@@ -94,6 +94,16 @@ class Objects:
             tip = commit.parents[0]
         return None
 
+    def has_had(self, tip: Oid | None, path: bytes, entry: Entry, max_commits: int) -> bool:
+        """Whether one of the last `max_commits` along the first parents has this entry."""
+        for _ in range(max_commits):
+            if tip is None or (commit := self._commit_if_any(tip)) is None:
+                break
+            if self.entry(tip, path) == entry:
+                return True
+            tip = next(iter(commit.parents), None)
+        return False
+
     def _commit_if_any(self, oid: Oid) -> _Commit | None:
         """Returns None for what is no readable commit, such as a tag, or a parent that a shallow clone lacks."""
         with suppress(UnreadableRepository):

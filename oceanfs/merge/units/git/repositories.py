@@ -16,6 +16,7 @@ from oceanfs.merge.units.git.layout import CONFIG, part_of
 from oceanfs.merge.units.git.locations import checkout_at, work_tree_of
 from oceanfs.merge.units.git.plan import Plan
 from oceanfs.merge.units.git.repository import RepositoryMerge
+from oceanfs.merge.units.git.staged_content import StagedContent
 from oceanfs.merge.units.git.state import GitState
 from oceanfs.merge.units.git.work_tree import WorkTreeRepair
 from oceanfs.merge.units.unit_merge import InodeEdits, UnitMerge
@@ -31,12 +32,15 @@ class Repositories(UnitMerge):
         super().__init__(sides)
         self._work_trees: list[WorkTreeRepair] = []
         self._revived: list[GitState] = []
+        self._edited: Touched = {}
+        """The working trees whose files or index the update changed."""
 
     def claim(self, edits: InodeEdits) -> Iterator[None]:
         sides = self._sides
         found = yield from _touched_or_deleted(sides, edits.values(), on_any_side(sides, is_git_directory))
         deletions = [edit for edit in edits.values() if edit.change.new is None]
         thinned = yield from _touched_or_deleted(sides, deletions, self._is_our_work_tree)
+        self._edited = yield from touched(sides, edits.values(), self._is_our_work_tree)
         if not (found or thinned):
             return
         changes = (edit.change for edit in edits.values())
@@ -68,6 +72,10 @@ class Repositories(UnitMerge):
             for checkout in state.checkouts():
                 with suppress(UnreadableRepository), self._sides.unless_lost():
                     yield from self._revive_files(state, checkout)
+        for top, paths in sorted(self._edited.items()):
+            if self._sides.ours.resolve(top) in self._sides.ours:
+                with suppress(UnreadableRepository), self._sides.unless_lost():
+                    yield from StagedContent(self._sides, *seen_and_made(self._sides, top), top).keep(paths)
 
     def _is_our_work_tree(self, directory: Ino) -> bool:
         earlier = self._sides.earlier
@@ -110,6 +118,9 @@ class Repositories(UnitMerge):
         else:
             yield from merge.apply(edits, top, PathEditor(sides, here))
             self._work_trees += merge.work_trees
+            for prefix in plan.other.checkouts():
+                if (files := work_tree_of(plan.other, prefix).top) is not None and self._is_our_work_tree(files):
+                    self._edited.setdefault(files, set())
 
     def _delete(self, plan: Plan, edits: InodeEdits, top: Ino, paths: set[bytes]) -> Iterator[None]:
         """Applies the writer's deletion, even a partial one. If we changed the repository, it stays, with its files."""
