@@ -13,10 +13,9 @@ from typing import NamedTuple
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.processes import Process
-from oceanfs.filesystem.save_origin import is_made_from_older
+from oceanfs.filesystem.save_origin import differing_parts, is_made_from_older
 from oceanfs.volume.acl import Acls
 from oceanfs.volume.conflict import ConflictRecord, local_conflict_name
-from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Content, Ino, Inode, Link
 from oceanfs.volume.layers import is_local
 from oceanfs.volume.records import Records
@@ -30,8 +29,6 @@ from oceanfs.workspace.view_steps import ArrivedFile, ViewStep
 
 MAX_REMEMBERED_FILES = 20_000
 """Past this many files for one process, the one that it read longest ago is forgotten."""
-MAX_COMPARED_BYTES = 1 << 20
-"""A larger save is not judged by its content, since the mount waits for the comparison."""
 
 
 class UnseenVersion(NamedTuple):
@@ -149,10 +146,9 @@ class StaleSaves:
             self._working.files.flush(ino)
             versions = reread.outdated.known, unseen.inode.content, shared[ino].content
             reread.is_judged = shared[ino].content.size_bytes > 0  # some programs empty it first, and open it again
-            if reread.is_judged and all(each.size_bytes <= MAX_COMPARED_BYTES for each in versions):
-                older, newer, saved = (read_content(shared.node_store, each, 0, each.size_bytes) for each in versions)
-                if is_made_from_older(older, newer, saved):
-                    self.keep(process, unseen)
+            parts = differing_parts(shared.node_store, versions) if reread.is_judged else None
+            if parts is not None and is_made_from_older(*parts):
+                self.keep(process, unseen)
 
     def unseen(self, process: Process | None, link: Link) -> UnseenVersion | None:
         """Returns the file at this name, if the process read an earlier version that another device has replaced."""

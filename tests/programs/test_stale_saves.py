@@ -90,6 +90,17 @@ def test_reading_only_to_make_a_backup_does_not_count(pair, notes, tmp_path, sav
     assert shown(pair) == ("first\nbob\n", [("ann", "first\nann\n")])
 
 
+@pytest.mark.parametrize("is_stale", [True, False])
+def test_a_large_file_that_is_read_again_is_judged_by_the_blocks_that_differ(pair, notes, is_stale):
+    edit_on_ann(pair, "seq -f 'line %g of many' 200000 > notes")
+    buffer = notes.read_text()
+    edit_on_ann(pair, "sed -i 's/^line 1000 of many/what ann wrote/' notes")
+    newer = notes.read_text()
+    notes.write_text(saved := (buffer if is_stale else newer).replace("line 150000 of", "what bob wrote of"))
+    text, copies = shown(pair)
+    assert text == saved and copies == [("ann", newer)] * is_stale
+
+
 def test_a_program_that_keeps_counting_in_a_shared_file_makes_no_conflict(pair, notes):
     notes.write_text('{"count": 0}')
     for _ in range(3):
