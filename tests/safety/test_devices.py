@@ -6,7 +6,8 @@ import shutil
 from oceanfs import Volume, always
 from oceanfs.ctl.checkup import group
 from oceanfs.ui.access import PageAccess
-from oceanfs.ui.endpoints import PageEndpoints
+from oceanfs.ui.endpoints.registry import EndpointContext
+from oceanfs.ui.endpoints.status import overview
 from testkit.devices import ANY_PORT, Device, Pair, free_address, settle, wait_for
 from tests.ctl.test_doctor import examined
 from tests.daemon.test_metrics import scrape
@@ -33,7 +34,7 @@ def test_all_give_one_verdict_which_follows_the_disks_of_the_archive_and_of_the_
     def assert_all_say(kind: str, words: str) -> None:
         status, finding, metrics = ann.status(), next(group.data(examined(ann))), scrape(address)
         assert (status.verdict.kind, status.safe, words in status.verdict.detail) == (kind, kind == "safe", True)
-        assert PageEndpoints(ann.state, PageAccess(1)).overview()["verdict"] == status.verdict
+        assert overview(EndpointContext(ann.client, PageAccess(1)))["verdict"] == status.verdict
         assert (finding.level == "ok", words in finding.message) == (status.safe, True)
         assert (metrics["safe"], metrics["verdict", kind]) == (status.safe, 1)
 

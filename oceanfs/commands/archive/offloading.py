@@ -37,7 +37,7 @@ async def offload(context: Context, request: Offload) -> Offloaded:
         repairer, by_pack = archiver.repairer, defaultdict[ObjectId, list[tuple[Bguid, PackExtent]]](list)
         _require_all(device)
         await for_each(repairer.group.sites, _require_lasting)
-        _require_disks(await device.census.take())
+        _require_disks(await device.census.take(), {site.name for site in repairer.group.sites})
         repairer.gauge.begin("Choosing what to offload")
         for step, name in enumerate(await _old_leaves(device, request.older_than_s)):
             await yield_at_times(step)
@@ -79,12 +79,12 @@ async def _require_lasting(site: ArchiveSite) -> None:
         raise _unfit(site, cause)
 
 
-def _require_disks(copies: Copies) -> None:
+def _require_disks(copies: Copies, targets: set[str]) -> None:
     """Refuses to leave files in memory alone, as in a `/tmp` that is a tmpfs, unless that is where they are now."""
     if (archive := copies.archive) is None or copies.own.disk.medium is Medium.MEMORY:
         return
-    volatile = [each.name for each in archive.targets if each.disk.medium is Medium.MEMORY]
-    if volatile and len(archive.targets) - len(volatile) < archive.need:
+    volatile = [each.name for each in archive.targets if each.name in targets and each.disk.medium is Medium.MEMORY]
+    if volatile and len(targets) - len(volatile) < archive.need:
         raise OceanError(
             f"Offloaded files would be lost at the next reboot, since the archive is in memory at {listed(volatile)}; "
             "move it to a disk with `oceanfs-ctl archive set`."
