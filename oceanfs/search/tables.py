@@ -28,7 +28,12 @@ LAST_NUMBER = (1 << 63) - 1
 PAGE_NAMES = 1000
 
 _NONCE_BYTES = 12
-_SETTINGS = "PRAGMA secure_delete = ON; PRAGMA cache_spill = OFF; PRAGMA temp_store = MEMORY;"
+_SETTINGS = """
+PRAGMA journal_mode = TRUNCATE;
+PRAGMA secure_delete = ON;
+PRAGMA cache_spill = OFF;
+PRAGMA temp_store = MEMORY;
+"""
 _SCHEMA = """
 PRAGMA auto_vacuum = FULL;
 BEGIN;

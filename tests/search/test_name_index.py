@@ -125,9 +125,9 @@ async def test_what_is_erased_leaves_the_file_without_anyone_asking(voter, tmp_p
     assert b"secret-name" not in file.read_bytes()
     revision = held.revision
     await (purge_path(context_of(voter.device), PurgePath("secret-name")) if way == "purge" else voter.drop_history())
-    await held.changed.until(lambda: held.revision > revision and held.is_open)
-    assert not any(each in path.read_bytes() for each in sealed for path in tmp_path.glob("names.db*"))
+    await held.changed.until(lambda: held.revision > revision)
     assert await paths_found(voter, "") == ["harmless"]
+    assert not any(each in path.read_bytes() for each in sealed for path in tmp_path.glob("names.db*"))
 
 
 async def test_any_damage_to_the_file_changes_no_answer(tmp_path):
