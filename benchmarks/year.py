@@ -69,10 +69,11 @@ async def tidy(solo: LoneVoter) -> None:
     await solo.store.checkpoint()
 
 
-async def append(steps: int, step_s: float, tidy_every: int, solo: LoneVoter) -> None:
+async def write(steps: int, step_s: float, tidy_every: int, solo: LoneVoter, *, offset: int | None = None) -> None:
+    """Appends to one file, or with an `offset` overwrites it."""
     ino = solo.create("app.log")
     for step in range(1, steps + 1):
-        solo.working.write(ino, None, os.urandom(LOG_STEP_BYTES), time.time_ns())
+        solo.working.write(ino, offset, os.urandom(LOG_STEP_BYTES), time.time_ns())
         await solo.commit()
         await trio.sleep(step_s)
         if step % tidy_every == 0 or step == steps:
@@ -97,7 +98,7 @@ async def update_pages(sizes: list[int], device: Device, solo: LoneVoter) -> Non
 
 def log_for_a_year(fleet: Fleet, days: int) -> Iterator[Measurement]:
     device, steps = fleet.device("logger"), days * DAY_S // LOG_STEP_S
-    simulate(device, partial(append, steps, LOG_STEP_S, 2 * DAY_S // LOG_STEP_S), days * DAY_S, LOG_STEP_S)
+    simulate(device, partial(write, steps, LOG_STEP_S, 2 * DAY_S // LOG_STEP_S), days * DAY_S, LOG_STEP_S)
     size_bytes, kept, log_bytes = state_bytes(device), device.start().client.retention(), steps * LOG_STEP_BYTES
     limit_bytes = 2 * log_bytes + 100e6
     measured = f"{size_bytes / 1e6:,.0f} MB; {kept.kept:,} of {kept.newest + 1:,} versions kept"
@@ -113,9 +114,9 @@ def database_for_a_day(fleet: Fleet) -> Iterator[Measurement]:
 
 
 def command_times_s(fleet: Fleet, versions: int) -> dict[str, float]:
-    """Each volume keeps the same number of versions. These are medians, on real daemons."""
+    """Each volume keeps as many versions, and as much data. These are medians, on real daemons."""
     device, names = fleet.device(f"after-{versions}"), count()
-    simulate(device, partial(append, versions, 0.5, 1000), versions * 0.5, 0.5)
+    simulate(device, partial(write, versions, 0.5, 1000, offset=0), versions * 0.5, 0.5)
 
     def join() -> None:
         newcomer = fleet.device(f"new-{versions}-{next(names)}").join(device.client.invite("reader", voter=False))

@@ -2,7 +2,7 @@
 
 import trio
 
-from oceanfs.consensus.branch import Branch
+from oceanfs.consensus.branch import ForeignBranch
 from oceanfs.consensus.fork_handler import ForkHandler
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.chain import MissingVersion
@@ -60,7 +60,7 @@ async def _send_branch(
     await channel.send(BranchPart(None))
 
 
-async def _receive_branch(branch: Branch, channel: Channel) -> Branch:
+async def _receive_branch(branch: ForeignBranch, channel: Channel) -> ForeignBranch:
     while isinstance(message := await channel.receive(), BranchPart):
         if message.commit is None:
             return branch

@@ -17,7 +17,7 @@ def check_key(commit: Commit, then: Roster, now: Roster) -> None:
         raise InvalidRun("Another history was begun with a key that has been voided.")
 
 
-class Branch:
+class ForeignBranch:
     """Holds the steps from the last whose commit begins or ends at a version of this device's."""
 
     def __init__(self, ledger: Ledger) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from oceanfs.blocks.store import RowChange
-from oceanfs.consensus.branch import Branch, check_key
+from oceanfs.consensus.branch import ForeignBranch, check_key
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.republishing import orphans_beyond
 from oceanfs.consensus.takeover import merge_fork
@@ -54,8 +54,8 @@ class ForkHandler:
             return hello.generation != self._ledger.tip.generation
         return self.disagrees_with(hello.tip, hello.vguid)
 
-    def branch(self) -> Branch:
-        return Branch(self._ledger)
+    def branch(self) -> ForeignBranch:
+        return ForeignBranch(self._ledger)
 
     def note_unrecognised(self, by: DeviceId, their_tip: int) -> None:
         if their_tip >= 0 and self._own_id in self._ledger.chain.roster_at(min(their_tip, self._ledger.tip.number)):
@@ -109,7 +109,7 @@ class ForkHandler:
             yield step if isinstance(step, SkippingCommit) else SkippingCommit(chain.version(number), step)
             number = step.last.number
 
-    def take_if_continuing(self, branch: Branch, sender: DeviceId) -> bool:
+    def take_if_continuing(self, branch: ForeignBranch, sender: DeviceId) -> bool:
         """Installs a branch's new commits if it passes through this device's tip, and returns whether it does."""
         if continues := passes_through(branch.line, self._ledger.tip.version):
             for step in branch.line:
@@ -117,7 +117,7 @@ class ForkHandler:
                     self._elections.accept_skipping(step, sender)
         return continues
 
-    def consider(self, branch: Branch, sender: DeviceId) -> None:
+    def consider(self, branch: ForeignBranch, sender: DeviceId) -> None:
         """Takes all of a branch, which may part from this device's history."""
         ledger, theirs, tip = self._ledger, branch.line, branch.tip
         if tip is None or self.take_if_continuing(branch, sender) or tip.generation < ledger.tip.generation:
