@@ -48,7 +48,7 @@ class Desktop:
         from jeepney.wrappers import unwrap_msg
 
         service = DBusAddress(OBJECT, SERVICE, SERVICE)
-        with open_dbus_connection(self.address) as bus:
+        with open_dbus_connection(self.address, auth_timeout=CALL_TIMEOUT_S) as bus:
             question = new_method_call(service, "GetCapabilities")
             (capabilities,) = unwrap_msg(bus.send_and_get_reply(question, timeout=CALL_TIMEOUT_S))
             body = html.escape(notice.body, quote=False) if "body-markup" in capabilities else notice.body

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from jeepney import HeaderFields, MessageType, message_bus, new_method_return
 from jeepney.io.blocking import open_dbus_connection
 
+from testkit.devices import PATIENCE_S
+
 CONFIGURATION = """<busconfig>
   <listen>unix:path={socket}</listen>
   <auth>EXTERNAL</auth>
@@ -52,7 +54,7 @@ def notification_service(address, capabilities=("body", "body-markup")):
                 if (message := bus.receive(timeout=0.05)).header.message_type is MessageType.method_call:
                     answer(message)
 
-    with open_dbus_connection(address) as bus:
+    with open_dbus_connection(address, auth_timeout=PATIENCE_S) as bus:
         bus.send_and_get_reply(message_bus.RequestName("org.freedesktop.Notifications"))
         (thread := threading.Thread(target=serve)).start()
         try:
