@@ -69,7 +69,7 @@ class PageEntry:
 
 @dataclass(frozen=True, slots=True)
 class PathView:
-    """What was at a path in one state, with a page of its children."""
+    """What was at a path in one state."""
 
     version: int | None
     """This is None for a state that has not committed."""
@@ -79,8 +79,6 @@ class PathView:
     """This and `earlier` are the nearest kept versions."""
     entry: PageEntry | None
     """This is None if nothing had that path."""
-    children: tuple[PageEntry, ...]
-    has_more: bool
 
 
 class GetOverview(Request[Overview]):
@@ -88,12 +86,10 @@ class GetOverview(Request[Overview]):
 
 
 class Browse(Request[PathView]):
-    """Describes a path at a WHEN. Given `after`, it also lists a page of the later names that start with `prefix`."""
+    """Describes a path at a WHEN."""
 
     path: str
     when: str | None
-    prefix: str = ""
-    after: str | None = None
 
 
 class FindKeptVersion(Request[int]):

@@ -45,5 +45,5 @@ class Page:
         assert reply.status == 400, reply.body
         return json.loads(reply.body)["error"]
 
-    def look(self, path, when=None, prefix="", after=None):
-        return self.ask("look", path=path, when=when and str(when), prefix=prefix, after=after)
+    def look(self, path, when=None):
+        return self.ask("look", path=path, when=when and str(when))

@@ -79,8 +79,8 @@ def test_a_bad_question_gets_a_sentence(page):
     replies = [page.post("look", body) for body in bodies] + [page.post("answer", "{}")]
     replies.append(page.post("look", "", Content_Length="99999999"))
     assert all(reply.status == 400 and json.loads(reply.body)["error"].endswith(".") for reply in replies)
-    terms = {"path": "", "when": None, "prefix": "", "after": ""}
-    for wrong in ({"path": "a\0"}, {"prefix": "\ud800"}, {"when": "@never"}, {"when": "99999999"}, {"after": 1}):
+    terms = {"path": "", "when": None}
+    for wrong in ({"path": "a\0"}, {"path": "\ud800"}, {"when": "@never"}, {"when": "99999999"}, {"when": 1}):
         assert "internal" not in page.refusal("look", **terms | wrong)
     assert "internal" not in page.refusal("read_when", typed="\ud800", zone="", offset_min=0)
     terms = {"path": "", "when": None, "order": "name", "descending": False, "words": "", "start": 0, "listing": None}

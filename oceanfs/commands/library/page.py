@@ -1,8 +1,7 @@
-"""The local page's reads. Unlike the library's they take any WHEN, see what is not committed, and list by the page."""
+"""The local page's reads. Unlike the library's they take any WHEN, and see what is not committed."""
 
 import os
 import stat
-from itertools import islice, takewhile
 
 import trio
 
@@ -20,9 +19,8 @@ from oceanfs.commands.status.report import get_status
 from oceanfs.commands.times import local_time
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
-from oceanfs.transfer.subtree import PAGE_ENTRIES, NoSuchPath, SubtreeWalk, quoted
+from oceanfs.transfer.subtree import NoSuchPath, SubtreeWalk, quoted
 from oceanfs.volume.inode import Ino
-from oceanfs.volume.keys import KeyKind, ino_in
 from oceanfs.volume.records import Records
 from oceanfs.volume.where import Missing
 
@@ -49,19 +47,15 @@ async def browse(context: Context, request: Browse) -> PathView:
     device = context.device
     lookup, wanted = page_lookup(device), encode_path(request.path)
     past = await lookup.get(lookup.workspace.state_at, request.when)
-    records, children = Records(past.tree), list[PageEntry]()
+    records = Records(past.tree)
     ino = await lookup.get(records.find, wanted)
     entry = None if ino is None else await lookup.get(page_entry, records, ino, wanted)
-    if ino is not None and request.after is not None:
-        prefix, after = os.fsencode(request.prefix), os.fsencode(request.after)
-        children = await lookup.get(_children, records, ino, wanted, prefix, after)
     retained, newest = device.ledger.retained, device.ledger.tip.number
     earlier = later = None
     if past.version is not None:
         earlier = await lookup.get(retained.at_or_before, past.version - 1)
         later = await lookup.get(lambda: next(retained.numbers((past.version or 0) + 1, newest + 1), None))
-    has_more = len(children) > PAGE_ENTRIES
-    return PathView(past.version, past.time_ns, earlier, later, entry, tuple(children[:PAGE_ENTRIES]), has_more)
+    return PathView(past.version, past.time_ns, earlier, later, entry)
 
 
 @handles(FindKeptVersion)
@@ -112,10 +106,3 @@ def _below(directory: bytes, name: bytes) -> bytes:
 def page_entry(records: Records, ino: Ino, path: bytes) -> PageEntry:
     kind, size_bytes, mode, mtime_ns, target, tag = facts_of(records, ino)
     return PageEntry(os.fsdecode(path), kind, size_bytes, records[ino].children, mode, str(mtime_ns), target, tag)
-
-
-def _children(records: Records, directory: Ino, path: bytes, prefix: bytes, after: bytes) -> list[PageEntry]:
-    """Lists up to one entry more than a page, which shows whether there are more."""
-    names = records.scan(directory, KeyKind.ENTRY, max(prefix, after + b"\0"))
-    found = islice(takewhile(lambda each: each[0].startswith(prefix), names), PAGE_ENTRIES + 1)
-    return [page_entry(records, ino_in(value.data), os.path.join(path, name)) for name, value in found]

@@ -17,8 +17,8 @@ class PathAtWhen:
 
 
 @endpoint
-def look(page: EndpointContext, path: str, when: str | None, prefix: str, after: str | None) -> object:
-    return described(page, page.client.call(Browse(path, when, prefix, after)), when)
+def look(page: EndpointContext, path: str, when: str | None) -> object:
+    return described(page, page.client.call(Browse(path, when)), when)
 
 
 @endpoint

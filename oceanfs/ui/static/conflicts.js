@@ -127,7 +127,7 @@ async function files(page, sides, heads) {
 // For sides that are not two files. A deletion or a rename is dated by when it committed.
 async function acts(page, sides, heads) {
   const column = async ({ act, path, time }, at) => {
-    const seen = act === "changed" && (await page.ask("look", { path, when: null, prefix: "", after: null }));
+    const seen = act === "changed" && (await page.ask("look", { path, when: null }));
     const facts = [
       seen && seen.sight.entry && amount(seen.sight.entry),
       act === "renamed" && ["To ", pathName(path)],

@@ -12,7 +12,7 @@ import { amount, content, fromNs, moment, name, number, pathName, size, whenName
 const PAGE_ROWS = 10;
 const PATIENCE_MS = 700;
 
-const look = (page, path, when) => page.ask("look", { path, when, prefix: "", after: null });
+const look = (page, path, when) => page.ask("look", { path, when });
 const bare = (whenForm) => h("div.card.travel", {}, whenForm);
 const placeOf = (row) => ({ path: row.path, at: row.when });
 

@@ -20,7 +20,7 @@ export async function filesView(page, { path = "", at = null }) {
   );
   let sight, when, download;
   try {
-    ({ sight, when, download } = await page.ask("look", { path, when: at, prefix: "", after: null }));
+    ({ sight, when, download } = await page.ask("look", { path, when: at }));
   } catch (error) {
     return [heading, h("div.card.travel", {}, whenForm), problem(error)];
   }

@@ -100,7 +100,7 @@ async function fill(holder) {
 
 // Only the small copy is kept, so a directory of photographs does not fill the browser's memory.
 async function shrunk(page, { path }, when) {
-  const { sight, download } = await page.ask("look", { path, when, prefix: "", after: null }),
+  const { sight, download } = await page.ask("look", { path, when }),
     image = await load(download),
     scale = Math.min(THUMBNAIL_PIXELS / Math.max(image.naturalWidth, image.naturalHeight), 1),
     [width, height] = [image.naturalWidth, image.naturalHeight].map((each) => Math.ceil(each * scale)),

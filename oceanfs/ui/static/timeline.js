@@ -54,7 +54,7 @@ export async function timelineView(page, { path = "", from = null }) {
 async function versions(page, path, from) {
   let version = from == null ? null : +from;
   if (from != null && !/^[0-9]{1,11}$/.test(from))
-    version = (await page.ask("look", { path: "", when: from, prefix: "", after: null })).sight.version;
+    version = (await page.ask("look", { path: "", when: from })).sight.version;
   let lastDay, list;
   const days = h("div");
   const next = async () => {
