@@ -19,7 +19,7 @@ def change_line(change: Change, width: int = 10) -> str:
 def action_line(action: LoggedAction) -> str:
     path = "a path that is gone" if action.path is None else "the whole volume" if action.path == "." else action.path
     if action.kind == "restore":
-        deed = f"restored {path} as at {action.detail}"
+        deed = f"restored {path} as at {'version ' * action.detail.isdigit()}{action.detail}"
     elif action.kind == "resolve":
         place = f"{counted(action.conflicts, 'conflict')} in " * (action.conflicts > 1) + path
         deed = f"resolved {place}, and kept {kept_name(action.detail)}"

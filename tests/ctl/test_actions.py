@@ -4,13 +4,25 @@ import re
 import shlex
 import shutil
 import sqlite3
+import sys
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import pytest
 
 from oceanfs import OceanError
-from oceanfs.api.actions import Action, ActionResult, ResolveConflicts, Restore, Undo, Unmerge, run_action
+from oceanfs.api.actions import (
+    Action,
+    ActionInterrupted,
+    ActionResult,
+    ResolveConflicts,
+    Restore,
+    Undo,
+    Unmerge,
+    run_action,
+)
+from oceanfs.api.call import Call
 from oceanfs.api.files import DescribeConflicts
 from testkit.devices import CTL, Device, Fleet, Pair, apart, run, wait_for
 from tests.clashes import clash, untagged
@@ -45,7 +57,7 @@ def test_a_restore_does_what_its_dry_run_lists_and_the_printed_command_undoes_it
     pair.settle()
     assert texts(pair.there) == {"Trip/plan": "old", "Trip/gone": "gone", "elsewhere": "earlier"}
     _, *undo = shlex.split(done.partition("To undo this: ")[2])
-    mark = f"ann restored {top}/Trip as at {version}  (oceanfs-ctl undo {undo[-1]})"
+    mark = f"ann restored {top}/Trip as at version {version}  (oceanfs-ctl undo {undo[-1]})"
     assert mark in pair.bob.ctl("log", pair.there, "-n", "1").stdout
     (pair.there / "Trip/later").write_text("later")
     pair.settle()
@@ -106,14 +118,15 @@ def test_what_was_done_offline_is_undone_before_it_commits_and_after_it_was_merg
     assert texts(pair.here) == {"c": "c"}
 
 
-def test_an_action_stays_marked_once_it_can_no_longer_be_undone(fleet: Fleet) -> None:
+def test_an_action_cannot_be_undone_once_the_state_before_it_is_dropped(fleet: Fleet) -> None:
     ann = fleet.founder().mount()
     write(ann.root, {"secret/file": "old"})
     ann.sync()
     shutil.rmtree(ann.root / "secret")
     id = str(act(ann, Restore("secret", None)).id)
-    ann.sync()
+    version = ann.sync()
     ann.client.drop_history()
+    wait_for(lambda: ann.client.retention().oldest >= version, "the history to go")
     with pytest.raises(OceanError, match="can no longer be undone"):
         act(ann, Undo(id))
     assert texts(ann.root) == {"secret/file": "old"}
@@ -132,16 +145,55 @@ def test_a_deleted_path_comes_back_as_it_last_was(solo: Device, folder: Path) ->
 
 
 def test_a_database_goes_back_with_its_log(solo: Device, folder: Path) -> None:
+    def committed() -> bytes:
+        file = folder / f".snapshots/{solo.sync()}/app.db"
+        return file.read_bytes() if file.exists() else b""
+
     script = "import os, sqlite3, sys; (c := sqlite3.connect('app.db')).executescript(sys.argv[1]); os._exit(0)"
     with closing(sqlite3.connect(folder / "app.db")) as database:
         database.executescript("pragma journal_mode = wal; create table t (x); insert into t values ('then')")
-    version = str(solo.sync())
-    run("python3", "-c", script, "update t set x = 'now'", cwd=folder)
-    solo.sync()
-    result = act(solo, Restore(f"{folder.name}/app.db", version))
-    assert ("removed", "app.db-wal") in rows(result)
+    wait_for(lambda: b"then" in committed(), "the database")
+    restore = f"{folder.name}/app.db", str(solo.sync())
+    run(sys.executable, "-c", script, "update t set x = 'now'", cwd=folder)
+    wait_for(lambda: ("removed", "app.db-wal") in rows(act(solo, Restore(*restore, dry_run=True))), "its log")
+    act(solo, Restore(*restore))
     with closing(sqlite3.connect(folder / "app.db")) as database:
         assert database.execute("select x from t").fetchall() == [("then",)]
+
+
+def test_a_repository_is_undone_after_a_status_and_not_after_staging(solo: Device, folder: Path) -> None:
+    def git(script: str) -> str:
+        return run("sh", "-ec", script, cwd=folder).stdout
+
+    commit = "git add f; git -c user.name=a -c user.email=a@example.org commit -qm"
+    git(f"git init -q; echo 1 > f; {commit} one")
+    version = str(solo.sync())
+    git(f"echo 2 > f; {commit} two")
+    solo.sync()
+    id = str(act(solo, Restore(folder.name, version)).id)
+    assert git("git status -s; git log --format=%s") == "one\n"
+    solo.sync()
+    id = str(act(solo, Undo(id)).id)
+    assert git("git status -s; git fsck; git log --format=%s") == "two\none\n"
+    git("git rm -q --cached f")
+    solo.sync()
+    with pytest.raises(OceanError, match=r"later work on .*\.git/index"):
+        act(solo, Undo(id))
+
+
+def test_an_interrupted_restore_says_whether_it_happened(solo: Device, folder: Path, monkeypatch: Any) -> None:
+    version, reply = str(solo.sync()), Call.reply
+    write(folder, {str(number): "" for number in range(50)})
+
+    def interrupted(call: Call[Any]) -> None:
+        monkeypatch.setattr(Call, "reply", reply)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Call, "reply", interrupted)
+    with pytest.raises(ActionInterrupted) as caught:
+        act(solo, Restore(folder.name, version))
+    solo.sync()
+    assert len(texts(folder)) == (0 if caught.value.done else 50)
 
 
 def test_a_restore_says_what_becomes_of_ignored_paths(fleet: Fleet) -> None:

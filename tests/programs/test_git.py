@@ -443,8 +443,12 @@ def test_resolving_a_repository_keeps_its_branches(shared):
     with pytest.raises(OceanError, match="is a git repository; keep the original, or run there: git merge main"):
         shared.pair.bob.client.resolve(shared.prefix, keep_copy=True)
     assert "git merge main.conflict-bob-" in shared.pair.bob.ctl("conflicts").stdout
-    shared.pair.bob.client.resolve(shared.prefix, keep_copy=False)
+    done = shared.pair.bob.json("resolve", shared.prefix, "--keep", "original")
     assert (shared.conflicts(), shared.bob.subjects("--branches")) == ([], {"base", "ann", "bob"})
+    shared.pair.bob.ctl("undo", done["id"])
+    (again,) = shared.pair.bob.json("conflicts", shared.prefix)
+    assert (again["choices"], again["conflict"]["command"][:14]) == (["original"], "git merge main")
+    shared.pair.bob.client.resolve(shared.prefix, keep_copy=False)
 
 
 def test_a_status_that_runs_all_the_time_disturbs_no_commit_on_another_device(shared):

@@ -110,7 +110,7 @@ async def _attempt(
     await trio.lowlevel.checkpoint()
     # A plain restore or resolution is merged with what programs write meanwhile. The others promise more than that.
     is_strict = action.token is not None or plan.kind is ActionKind.UNDO
-    if is_strict and await fetcher.retrying(_is_overtaken, workspace, before, plan, changes):
+    if is_strict and await fetcher.retrying(lambda: is_overtaken(before, workspace.present().tree, plan.top, changes)):
         return None
     edit.submit(after)
     try:
@@ -135,13 +135,12 @@ def _marked(after: Tree, id: bytes, plan: ActionPlan, before: Tree, device: str)
     return with_action(after, ActionRecord(id, serial, plan.kind, *made, plan.subject, plan.detail, plan.conflicts))
 
 
-def _is_overtaken(workspace: Workspace, before: Tree, plan: ActionPlan, changes: Sequence[PlannedChange]) -> bool:
-    """Whether anything has happened since `before` at, below or above one of the action's paths."""
-    present = workspace.present().tree
+def is_overtaken(before: Tree, present: Tree, top: bytes | None, changes: Sequence[PlannedChange]) -> bool:
+    """Whether anything has happened since `before` at or below one of the action's paths, or has moved one."""
     if not (later := Describer(before, present).describe(list(inode_changes(before, present)))):
         return False
     ours = {os.fsencode(path) for each in changes for path in (each.path, each.old_path) if path is not None}
-    ours.update(() if plan.top is None else [plan.top])
+    ours.update(() if top is None else [top])
     theirs = {path for each in later for path in (each.path, each.old_path) if path is not None}
     moved = {each.old_path for each in later if each.old_path is not None}
     is_within_ours = any(not ours.isdisjoint(_with_those_above(path)) for path in theirs)

@@ -10,6 +10,7 @@ import trio
 from oceanfs.api.actions import ActionNews, ActionResult, Undo
 from oceanfs.blocks.names import name_in
 from oceanfs.btree.tree import Tree
+from oceanfs.commands.actions.git_refreshes import with_refreshed_indexes
 from oceanfs.commands.actions.running import ActionPlan, run_planned
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles
@@ -19,6 +20,7 @@ from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.transfer.differences import visit_changes
+from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.transfer.subtree import quoted
 from oceanfs.volume.action_log import ID_BYTES, MAX_ACTIONS, ActionKind, ActionRecord, find_action
 from oceanfs.volume.arrival_times import SECOND_NS
@@ -40,18 +42,9 @@ async def _plan(device: Device, id: str, edit: CommandEdit, gauge: ProgressGauge
     fetcher, present = device.fetcher, edit.records.draft.base
     action = await fetcher.retrying(_recorded, present, id)
     old, new, way_back = await _step_of(device, action)
-    reversal = Reversal(Records(old), Records(new), edit.records, time.time_ns())
-    pages, stage = list[list[InodeChange]](), gauge.begin("Looking for later work", "files")
-
-    async def check(changes: list[InodeChange]) -> None:
-        if any(_is_later(change, action) for change in changes):
-            raise _not_kept(way_back)
-        pages.append(await fetcher.retrying(reversal.check, changes))
-        stage.add(len(changes))
-
-    await visit_changes(old, new, fetcher, check)
-    if reversal.units:
-        await visit_changes(new, present, fetcher, lambda later: fetcher.retrying(reversal.check_later, later))
+    reversal, pages = await _checked(fetcher, old, new, edit.records, gauge)
+    if (refreshed := await fetcher.retrying(with_refreshed_indexes, new, present, reversal.obstacles)).root != new.root:
+        reversal, pages = await _checked(fetcher, old, refreshed, edit.records, gauge)
     stage = gauge.begin("Reversing", "files", sum(map(len, pages)))
     for step in reversal.passes:
         for page in pages:
@@ -67,6 +60,23 @@ async def _plan(device: Device, id: str, edit: CommandEdit, gauge: ProgressGauge
     relisted = [change for page in pages for change in page if change.conflict_changed and change.old and change.new]
     kept = await fetcher.retrying(_only_relisted, relisted, edit.records)
     return ActionPlan(ActionKind.UNDO, action.subject, action.kind, kept=kept, editors=editors)
+
+
+async def _checked(
+    fetcher: Fetcher, old: Tree, new: Tree, result: Records, gauge: ProgressGauge
+) -> tuple[Reversal, list[list[InodeChange]]]:
+    """Returns a reversal that knows its first obstacles, and the changes that it is to be given, in pages."""
+    reversal = Reversal(Records(old), Records(new), result, time.time_ns())
+    pages, stage = list[list[InodeChange]](), gauge.begin("Looking for later work", "files")
+
+    async def check(changes: list[InodeChange]) -> None:
+        pages.append(await fetcher.retrying(reversal.check, changes))
+        stage.add(len(changes))
+
+    await visit_changes(old, new, fetcher, check)
+    if reversal.units:
+        await visit_changes(new, result.draft.base, fetcher, lambda page: fetcher.retrying(reversal.check_later, page))
+    return reversal, pages
 
 
 def _only_relisted(changes: list[InodeChange], result: Records) -> list[Ino]:
@@ -106,6 +116,12 @@ async def _step_of(device: Device, action: ActionRecord) -> tuple[Tree, Tree, st
     way_back = f"To take a path back to before it, run `oceanfs-ctl restore PATH --at {step.when}`."
     if not is_alone:
         raise _not_kept(way_back)
+
+    async def refuse_later(changes: list[InodeChange]) -> None:
+        if any(_is_later(change, action) for change in changes):
+            raise _not_kept(way_back)
+
+    await visit_changes(old, new, fetcher, refuse_later)
     return old, new, way_back
 
 

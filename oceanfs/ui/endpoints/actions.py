@@ -1,15 +1,16 @@
 """Previews, performs and undoes actions. A `token` of None asks for the preview, which has the token to perform it."""
 
-import time
 from contextlib import closing
-from itertools import takewhile
+from itertools import islice
 
 from oceanfs.api.actions import ActionResult, Restore, Undo, Unmerge, run_action
 from oceanfs.api.call import Call
 from oceanfs.api.history import LoggedAction, pending_log
 from oceanfs.api.progress import FollowProgress, TaskProgress
 from oceanfs.api.steps import run_blocking
-from oceanfs.ui.endpoints.registry import SEARCH_S, EndpointContext, endpoint
+from oceanfs.ui.endpoints.registry import EndpointContext, endpoint
+
+MAX_WAITING_UPDATES = 100
 
 
 @endpoint
@@ -31,8 +32,7 @@ def undo(page: EndpointContext, id: str) -> ActionResult:
 @endpoint
 def waiting_actions(page: EndpointContext, path: str) -> list[LoggedAction]:
     """Lists the actions in the latest work that waits for a majority."""
-    deadline_s = time.monotonic() + SEARCH_S
-    entries = takewhile(lambda _: time.monotonic() < deadline_s, pending_log(page.client, path))
+    entries = islice(pending_log(page.client, path), MAX_WAITING_UPDATES)
     return [action for entry in entries for action in entry.actions]
 
 

@@ -93,7 +93,8 @@ export async function confirmAction(action, preview = null) {
     put(dialog.body, shown.changes.length ? await previewView(shown) : h("p.muted", {}, "Nothing would change."));
     proceed.disabled = !shown.changes.length;
   };
-  const click = async () => {
+  const click = async (event) => {
+    if (event.detail > 1) return; // The second half of a double click must not confirm what the first was refused.
     proceed.disabled = true;
     try {
       const result = await dialog.performing(action.ask(preview.token));

@@ -40,14 +40,17 @@ def test_a_restore_lists_all_that_it_does_refuses_a_change_and_is_undone_on_the_
     browser.open(Page.of(duo.bob).url, f"timeline&path={top}")
     browser.find(".action-note", f"ann restored {top}/Trip as at version {version}")
     browser.click(".action-note button", "Undo")
-    browser.find(".action-note", f"bob undid the restore of {top}/Trip")
+    browser.find("#toast", "Undone")
     duo.settle()
+    browser.open(Page.of(duo.bob).url, f"timeline&path={top}")
+    browser.find(".action-note", f"bob undid the restore of {top}/Trip")
     assert texts(duo.here) == before | {"Trip/later": "later"}
 
 
 def test_a_running_restore_cannot_be_cancelled_and_an_undo_does_not_lose_later_work(duo, browser):
     (file := duo.there / "file").write_text("old")
     version = duo.bob.sync()
+    assert list(duo.bob.client.log(duo.there.name))  # Bob is lazy, so this fetches what the timeline will need.
     duo.bob.go_offline()
     file.write_text("new")
     browser.open(url := Page.of(duo.bob).url, f"files&path={duo.there.name}/file&at={version}")
