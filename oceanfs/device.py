@@ -179,7 +179,7 @@ class Device:
             erase_tables(index_file)
         self.locks = DeviceLocks(own_id, ledger, peers, workspace) if workspace else None
         mark = self.low_water_mark = LowWaterMark(ledger, peers, replicator, workspace)
-        keeper = self._past_keeper = PastKeeper(own_id, ledger, lambda: peers.time_ns(ledger.tip))
+        keeper = self._past_keeper = PastKeeper(own_id, ledger, lambda: peers.time_ns(ledger.tip), store.is_whole)
         self._purge_follower = PurgeFollower(store, ledger, keeper, peers, fetcher, replicator)
         self.loss_watcher = LossWatcher(node_store, ledger, replicator, keeper, foreground) if node_store else None
         self.thinner, self.scrubber = Thinner(store, ledger, peers, mark, keeper), Scrubber(store, peers, fetcher)

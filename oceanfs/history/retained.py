@@ -8,11 +8,12 @@ from itertools import groupby
 from oceanfs.blocks.names import Bguid, SealedRoot
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
+from oceanfs.encoding.shapes import ADDED
 from oceanfs.history.chain import Chain
 from oceanfs.history.policy import ThinningPass, with_thinning
 from oceanfs.history.purge import KnownPurge, Purge
 from oceanfs.history.purged_roots import PurgedRoots
-from oceanfs.history.safeguard import DeferredDrop, Safeguard
+from oceanfs.history.safeguard import DeferredDrop, LateReplacement, Safeguard
 from oceanfs.history.spans import VersionSpan, VersionSpans
 from oceanfs.history.thinned import ThinnedVersions
 from oceanfs.history.version import VersionRecord
@@ -32,6 +33,15 @@ class LocalRetention:
     expired_ns: int = 0
     """Safeguards and deferrals up to this time have run out."""
     purges: tuple[KnownPurge, ...] = ()
+    replaced_late: tuple[LateReplacement, ...] = field(default=(), metadata=ADDED)
+
+    @property
+    def exempt(self) -> list[int]:
+        """The versions that are kept whatever the policy says, in order."""
+        late = (each.number for each in self.replaced_late if each.number >= self.floor)
+        return sorted(
+            [*(each.number for each in self.safeguards), *(each for each in late if each not in self.forgone)]
+        )
 
     def up_to(self, last: int) -> "LocalRetention":
         """Returns what is still true if the versions after `last` are abandoned."""
@@ -39,7 +49,8 @@ class LocalRetention:
         deferred = tuple(each for each in self.deferred if each.kept_from <= last)
         purges = tuple(each for each in self.purges if each.purge.number <= last)
         floor, forgone = min(self.floor, last), self.forgone.below(last + 1)
-        return LocalRetention(floor, forgone, safeguards, deferred, self.expired_ns, purges)
+        late = tuple(each for each in self.replaced_late if each.number <= last)
+        return LocalRetention(floor, forgone, safeguards, deferred, self.expired_ns, purges, late)
 
 
 class RetainedVersions:
@@ -117,7 +128,7 @@ class RetainedVersions:
     def is_kept(self, number: int, also: ThinningPass | None = None) -> bool:
         """Whether a version is kept, supposing that the pass `also` had happened too."""
         local = self.local
-        if number >= self._chain.tip.number or any(each.number == number for each in local.safeguards):
+        if number >= self._chain.tip.number or number in local.exempt:
             return True
         return number >= local.floor and number not in local.forgone and self._thinned(also).keeps(number)
 
@@ -138,7 +149,13 @@ class RetainedVersions:
         local = self.local
         spans = local.forgone.below(self._chain.tip.number).gaps(max(start, local.floor), stop)
         left = (number for span in spans for number in self._thinned().numbers(span.start, span.stop))
-        return self._with_safeguarded(left, start, stop)
+        return self._with_exempt(left, start, stop)
+
+    def numbers_as_of(self, time_ns: int, start: int, stop: int) -> Iterator[int]:
+        """Yields the versions in [start, stop) that would be kept if no pass had been made after that time."""
+        passes = [replace(each, at_ns=min(each.at_ns, time_ns)) for each in self.thinnings]
+        spans, thinned = self.local.forgone.gaps(max(start, self.floor), stop), ThinnedVersions(self._chain, passes)
+        return (number for span in spans for number in thinned.numbers(span.start, span.stop))
 
     def possible_bases(self, start: int, stop: int) -> Iterator[int]:
         """Yields the versions in [start, stop) to spare, dropped or not, for a writer that may have built on one.
@@ -147,11 +164,11 @@ class RetainedVersions:
         """
         spans = self.local.forgone.gaps(start, stop)
         lasting = (number for span in spans for number in self._thinned().lasting(span.start, span.stop))
-        return self._with_safeguarded(lasting, start, stop)
+        return self._with_exempt(lasting, start, stop)
 
     def at_or_before(self, number: int, also: ThinningPass | None = None) -> int | None:
         local, thinned = self.local, self._thinned(also)
-        candidates = [each.number for each in local.safeguards if each.number <= number]
+        candidates = [each for each in local.exempt if each <= number]
         for span in reversed(list(local.forgone.below(self._chain.tip.number).gaps(local.floor, number + 1))):
             if (found := thinned.at_or_before(span.stop - 1, span.start)) is not None:
                 return max([found, *candidates])
@@ -194,10 +211,10 @@ class RetainedVersions:
         """This rises whenever the user has asked for something to leave no trace."""
         return max(self.floor, self.purges.below)
 
-    def _with_safeguarded(self, numbers: Iterable[int], start: int, stop: int) -> Iterator[int]:
-        """Merges the safeguarded versions in [start, stop) into numbers that are in order."""
-        safeguarded = sorted(each.number for each in self.local.safeguards if start <= each.number < stop)
-        return (number for number, _ in groupby(merge(safeguarded, numbers)))
+    def _with_exempt(self, numbers: Iterable[int], start: int, stop: int) -> Iterator[int]:
+        """Merges the exempt versions in [start, stop) into numbers that are in order."""
+        exempt = [each for each in self.local.exempt if start <= each < stop]
+        return (number for number, _ in groupby(merge(exempt, numbers)))
 
     def _thinned(self, also: ThinningPass | None = None) -> ThinnedVersions:
         return ThinnedVersions(self._chain, self.thinnings if also is None else (*self.thinnings, also))

@@ -34,6 +34,17 @@ class Safeguard:
 
 
 @dataclass(frozen=True, slots=True)
+class LateReplacement:
+    """A version that was the newest here for longer than its successor's time says, as after days apart.
+
+    It stays until `until_ns` whatever the policy says, but can be dropped or given up like any other.
+    """
+
+    number: int
+    until_ns: int
+
+
+@dataclass(frozen=True, slots=True)
 class DeferredDrop:
     """A dropping of history by a device that is no admin. It takes effect here at `until_ns`, unless it is undone."""
 

@@ -6,13 +6,16 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import islice, takewhile
 
+from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.space import DiskFull
 from oceanfs.history.chain import MissingVersion
-from oceanfs.history.policy import DAY_S, SECOND_NS
+from oceanfs.history.policy import DAY_S, HOUR_S, SECOND_NS, ThinningPass
 from oceanfs.history.purge import Purge
 from oceanfs.history.retained import LocalRetention
-from oceanfs.history.safeguard import REVIEW_NS, DeferredDrop, Loss, Safeguard
+from oceanfs.history.safeguard import REVIEW_NS, DeferredDrop, LateReplacement, Loss, Safeguard
 from oceanfs.history.spans import VersionSpan
+from oceanfs.history.thinned import ThinnedVersions
+from oceanfs.history.version import Tip
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.voting.version_run import MAX_RUN_VERSIONS
@@ -23,6 +26,8 @@ MAX_HEARD = 8
 """A peer's safeguards are taken only while there are fewer than this of their kind, which leaves room for one's own."""
 MAX_DEFERRED = 64
 CLOCK_SLACK_NS = DAY_S * SECOND_NS
+MAX_REPLACED_LATE = 32
+MIN_SHOWN_NS, LATE_NS = 60 * SECOND_NS, HOUR_S * SECOND_NS
 
 
 class PastKeeper:
@@ -31,11 +36,15 @@ class PastKeeper:
     One by an admin, or by this device, takes effect at once. Any other waits for an admin's ruling, or for a week.
     """
 
-    def __init__(self, own_id: DeviceId, ledger: Ledger, clock_ns: Callable[[], int]) -> None:
+    def __init__(
+        self, own_id: DeviceId, ledger: Ledger, clock_ns: Callable[[], int], is_whole: Callable[[Bguid], bool]
+    ) -> None:
         self._own_id, self._ledger, self._retained, self._clock_ns = own_id, ledger, ledger.retained, clock_ns
+        self._is_whole = is_whole
         self._followed: object = None
         self._follow()
-        ledger.listeners.append(lambda _: self._follow())
+        self._tip, self._tip_since_ns = ledger.tip, 0
+        ledger.listeners.append(lambda _: self._follow_commit())
 
     async def run(self) -> None:
         """Follows what no commit announces, such as a gap that has been filled."""
@@ -62,6 +71,8 @@ class PastKeeper:
             self._ledger.retain(
                 replace(local, floor=floor, safeguards=safeguards, deferred=deferred, expired_ns=now_ns)
             )
+        if (late := tuple(each for each in local.replaced_late if each.until_ns > now_ns)) != local.replaced_late:
+            self._ledger.retain(replace(self._retained.local, replaced_late=late))
         guarded_from = min((each.number for each in safeguards if each.loss is Loss.MASS_CHANGE), default=math.inf)
         waiting = self._retained.purges.waiting
         if due := list(takewhile(lambda each: each.until_ns <= now_ns and each.purge.below <= guarded_from, waiting)):
@@ -106,6 +117,43 @@ class PastKeeper:
     def _situation(self) -> object:
         ledger = self._ledger
         return ledger.tip.version.body.kept_from, ledger.roster.rulings, len(ledger.chain.gaps), ledger.rewinds
+
+    def _follow_commit(self) -> None:
+        earlier, since_ns = self._tip, self._tip_since_ns
+        self._tip, self._tip_since_ns = self._ledger.tip, self._clock_ns()
+        self._follow()
+        if earlier.generation == self._tip.generation:
+            with suppress(DiskFull):
+                self._keep_dropped(earlier.roster.thinnings)
+                if self._tip_since_ns - since_ns > MIN_SHOWN_NS:  # and not just passed through in catching up
+                    self._keep_if_replaced_late(earlier, self._tip_since_ns)
+
+    def _keep_dropped(self, earlier: tuple[ThinningPass, ...]) -> None:
+        """A roster lists only the latest passes. What an earlier one dropped counts as given up, and peers are told."""
+        retained, listed = self._retained, self._ledger.roster.thinnings
+        if earlier == listed:
+            return
+        if lost := [each for each in earlier if not any(later.covers(each) for later in listed)]:
+            thinned, local = ThinnedVersions(self._ledger.chain, lost), retained.local
+            numbers = retained.numbers(0, max(each.below for each in lost))
+            spans = [VersionSpan(each, each + 1) for each in numbers if not thinned.keeps(each)]
+            self._ledger.retain(replace(local, forgone=local.forgone.joined(spans)))
+
+    def _keep_if_replaced_late(self, earlier: Tip, now_ns: int) -> None:
+        """Work that was done apart has the time at which it was written, so the policy could drop at once the very
+        state that a person here has seen until now. That state gets the policy's first span from now.
+        """
+        ledger, local, all_s = self._ledger, self._retained.local, self._ledger.roster.retention.tiers[0].for_s
+        if all_s is None or now_ns - earlier.version.body.time_ns < LATE_NS or not self._holds(earlier):
+            return
+        until_ns = now_ns + all_s * SECOND_NS
+        if ledger.chain.gaps or not self._retained.lasts(earlier.number, until_ns - LATE_NS):
+            late = (*local.replaced_late, LateReplacement(earlier.number, until_ns))
+            ledger.retain(replace(local, replaced_late=late[-MAX_REPLACED_LATE:]))
+
+    def _holds(self, tip: Tip) -> bool:
+        member = tip.roster.record_of(self._own_id)
+        return member is not None and not member.lazy and self._is_whole(tip.version.body.root.name)
 
     def _follow(self) -> None:
         if self._followed != (situation := self._situation()):

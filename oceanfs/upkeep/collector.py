@@ -1,12 +1,14 @@
 """Frees the blocks that no kept version, and no work in progress, needs."""
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
+from heapq import merge
+from itertools import chain, groupby
 
 import trio
 
@@ -29,6 +31,7 @@ from oceanfs.runtime.remaining_work import STEP_ITEMS, RemainingWork, yield_at_t
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.upkeep.eraser import ErasureRequest, RemainsEraser
+from oceanfs.upkeep.lazy_writers import RETURN_GRACE_S, LazyWriters
 from oceanfs.upkeep.newest_copy import NewestCopy
 from oceanfs.upkeep.reclaimer import roots_in_progress
 from oceanfs.workspace.workspace import Workspace
@@ -77,6 +80,7 @@ class Collector:
         self._workspace, self._eraser, self._newest = workspace, eraser, newest
         self._table = Table(store, "collected", _Collected)
         self._collected = self._table.get() or _Collected(0, 0)
+        self._lazy_writers = LazyWriters(ledger, peers, peer_progress, self._is_long_gone)
         self._unfinished: Sweep | None = None
         self._survey: WorkSurvey | None = None
         """Measures what the unfinished sweep has still to do."""
@@ -92,12 +96,22 @@ class Collector:
     def spared_versions(self) -> Iterator[int]:
         return self._spared(self._reach(force=False), self._ledger.tip.number + 1)
 
-    def _spared(self, below: int, stop: int) -> Iterator[int]:
-        retained = self._ledger.retained
-        return chain(retained.numbers(0, below), retained.possible_bases(below, stop))
+    def _spared(self, below: int, stop: int, *, force: bool = False) -> Iterator[int]:
+        retained, since_ns = self._ledger.retained, () if force else self._lazy_writers.waited_for().values()
+        older = merge(retained.numbers(0, below), *(self._kept_as_of(each, below) for each in sorted(since_ns)[:1]))
+        return chain((number for number, _ in groupby(older)), retained.possible_bases(below, stop))
+
+    def _kept_as_of(self, time_ns: int, below: int) -> Iterator[int]:
+        """What a purge or a drop has removed is not spared for a lazy writer's sake."""
+        return self._ledger.retained.numbers_as_of(time_ns, self._ledger.retained.erased_below, below)
 
     def holding_back(self) -> list[str]:
-        return [self._ledger.roster.name_of(writer) for writer in self._laggards()]
+        retained, writers = self._ledger.retained, list(self._laggards())
+        for writer, since_ns in self._lazy_writers.waited_for().items():
+            is_away = writer not in self._peers.routes and writer not in writers
+            if is_away and not all(map(retained.is_kept, self._kept_as_of(since_ns, retained.dropped_below))):
+                writers.append(writer)
+        return list(map(self._ledger.roster.name_of, writers))
 
     def _laggards(self) -> dict[DeviceId, int]:
         """Returns the writers that may still need a dropped version, with the first version that each may need."""
@@ -134,9 +148,10 @@ class Collector:
             await trio.sleep(rest_s)
             started_s, below = trio.current_time(), self._reach(force=False)
             is_for_eraser = self._eraser.needs_sweep or self._erasure_for(below) is not None
-            if settled == (situation := (self._ledger.retained.situation, below)) and not is_for_eraser:
-                rest_s = TICK_S
-                await (self._ledger.changed | self._peers.changed | self._eraser.changed).wait()
+            lazy_writers = self._lazy_writers.waited_for()
+            if settled == (situation := (self._ledger.retained.situation, below, lazy_writers)) and not is_for_eraser:
+                rest_s, signals = TICK_S, self._ledger.changed | self._peers.changed | self._eraser.changed
+                await signals.wait(started_s + RETURN_GRACE_S if lazy_writers else math.inf)
                 continue
             try:
                 if is_for_eraser or await self._dropped_before(below) != self._collected.count:
@@ -157,7 +172,7 @@ class Collector:
                         await self._workspace.view.catch_up()
                 below = self._reach(force=force)
                 erasure = self._erasure_for(below)
-                collected = _Collected(below, await self._dropped_before(below))
+                collected = _Collected(below, await self._dropped_before(below, force=force))
                 self._unfinished = Sweep(self._store, marked := await self._mark(below, replaced, force=force))
                 self._survey = partial(self._packs_to_empty, marked, pack_of(self._store.packs.end))
                 freed_bytes += await self._finish_sweep()
@@ -172,10 +187,10 @@ class Collector:
         """Returns the erasure that is due, unless a collection with this reach would spare what is to be erased."""
         return self._eraser.request() if self._ledger.retained.erased_below <= below else None
 
-    async def _dropped_before(self, below: int) -> int:
+    async def _dropped_before(self, below: int, *, force: bool = False) -> int:
         """Counts the versions that a collection with this reach does not spare."""
         count = stop = max(below, self._ledger.retained.dropped_below)
-        for _ in self._spared(below, stop):
+        for _ in self._spared(below, stop, force=force):
             count -= 1
             await trio.lowlevel.checkpoint()
         return count
@@ -218,7 +233,7 @@ class Collector:
 
         with ExitStack() as stack:
             published = [] if self._workspace is None else stack.enter_context(self._workspace.timeline.recording())
-            await marking.add(but_newest(ledger.retained.roots_of(self._spared(below, later))))
+            await marking.add(but_newest(ledger.retained.roots_of(self._spared(below, later, force=force))))
             if below < ledger.retained.purges.below:  # An absent writer built on a version as it was.
                 await marking.add(
                     but_newest(ledger.chain.roots_of(n for n in self._spared(below, later) if n >= below))

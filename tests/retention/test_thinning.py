@@ -1,11 +1,17 @@
 """Policies of a second or two, on real devices."""
 
 import os
+from contextlib import closing
 
+from oceanfs.blocks.store import Store
+from oceanfs.history.policy import MAX_THINNINGS
+from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.peer_progress import PeerProgress
 from testkit.archives import stored_bytes
 from testkit.devices import Device, Fleet, settle, wait_for
 from tests.faults.test_dropped_history import MIB
 from tests.trees import texts
+from tests.trust.callers import identity_of
 
 
 def write_and_delete(device: Device, name: str = "big") -> int:
@@ -89,3 +95,45 @@ def test_an_absent_writer_holds_space_back_until_it_has_been_away_too_long(fleet
     for device in (ann, bob):
         assert device.client.fsck().clean
         assert not device.status().damaged_blocks
+
+
+def test_an_old_version_that_an_absent_lazy_writer_has_restored_is_still_whole_when_it_returns(fleet: Fleet) -> None:
+    (ann,) = fleet.mounted("ann")
+    (ann.root / "film").write_bytes(film := os.urandom(MIB))
+    old = ann.sync()
+    laptop = fleet.lazy(ann, "laptop")
+    ann.client.set_retention("all:1h")
+    (ann.root / "film").unlink()
+    settle(ann, laptop)
+    assert os.listdir(laptop.root / f".snapshots/{old}") == ["film"]
+    ann.stop()
+    with closing(Store(ann.state / "store")) as store:  # It says that by itself only every 15 minutes.
+        ledger = Ledger(store)
+        PeerProgress(store, ledger).note_passed(identity_of(laptop).id, ledger.tip.number)
+    laptop.go_offline()
+    ann.mount()
+    laptop.ctl("restore", laptop.root / "film", "--at", str(old))
+    laptop.client.create_snapshot("train")
+
+    wait_for(lambda: (ann.client.forecast("all:1s").last or 0) >= old, "the version to be a second old")
+    ann.client.set_retention("all:1s")
+    assert ann.client.gc().held_back_by == ("laptop",)
+    assert "dropped" in ann.refusal("diff", str(old))
+    laptop.go_online()
+    settle(ann, laptop)
+    assert (ann.root / "film").read_bytes() == (ann.root / ".snapshots/train/film").read_bytes() == film
+
+
+def test_what_a_policy_dropped_stays_dropped_after_more_policies_than_the_roster_lists(fleet: Fleet) -> None:
+    (ann,) = fleet.mounted("ann")
+    dropped = write_and_delete(ann)
+    wait_for(lambda: ann.client.forecast("all:1s").last == dropped, "the version to be a second old")
+    ann.client.set_retention("all:1s")
+    ann.client.gc()
+    for days in range(1, MAX_THINNINGS + 2):
+        ann.client.set_retention(f"all:{days}d")
+    bob = fleet.invited(ann, "bob").mount()
+    settle(ann, bob)
+    for device in (ann, bob):
+        assert "dropped" in device.refusal("diff", str(dropped))
+        assert (device.client.fsck().clean, device.status().damaged_blocks) == (True, 0)
