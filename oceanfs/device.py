@@ -184,6 +184,7 @@ class Device:
         self.loss_watcher = LossWatcher(node_store, ledger, replicator, keeper, foreground) if node_store else None
         self.thinner, self.scrubber = Thinner(store, ledger, peers, mark, keeper), Scrubber(store, peers, fetcher)
         eraser = self.eraser = RemainsEraser(store, ledger, workspace)
+        self.offer_receiver.discard_listeners.append(eraser.note_discarded)
         newest = NewestCopy(own_id, store, ledger, peers, replicator, workspace)
         self._forecast = RoomForecast(store, ledger, workspace, newest) if workspace else None
         room.forecast = self._forecast.freeable_bytes if self._forecast else None

@@ -1,10 +1,10 @@
 """Takes in other devices' updates and candidates, whether they come over a connection or in a bundle."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from oceanfs.consensus.elections import Elections
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.history.update import is_from_writer
+from oceanfs.history.update import Update, is_from_writer
 from oceanfs.history.version import VOIDED_COUNTERS
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
@@ -29,6 +29,8 @@ class OfferReceiver:
             replicator,
             peer_progress,
         )
+        self.discard_listeners: list[Callable[[list[Update]], object]] = []
+        """These are called with the updates whose blocks were fetched in vain, as when their commit came first."""
 
     def is_wanted(self, offer: Offer) -> bool:
         if isinstance(offer, NewUpdate):
@@ -62,7 +64,16 @@ class OfferReceiver:
     async def take(self, offers: Sequence[Offer], source: Peer | None) -> list[Offer]:
         """Fetches the blocks of checked offers, then accepts those that are still wanted, and returns them."""
         wanted = list(filter(self.is_wanted, offers))
-        await self._replicator.acquire(wanted, source, may_give_up=not any(map(self._may_have_expired_base, wanted)))
+        try:
+            may_give_up = not any(map(self._may_have_expired_base, wanted))
+            await self._replicator.acquire(wanted, source, may_give_up=may_give_up)
+        finally:
+            fetched = (
+                each for each in wanted if isinstance(each, NewUpdate) and each.update.id not in self._ledger.pending
+            )
+            if discarded := [each.update.body for each in fetched if not self.is_wanted(each)]:
+                for listener in self.discard_listeners:
+                    listener(discarded)
         if source is not None and source.scope.cancel_called:
             return []  # This device may have followed a new generation, in which these could never commit.
         wanted = list(filter(self.is_wanted, offers))

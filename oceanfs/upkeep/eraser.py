@@ -5,7 +5,7 @@ purge, as when an earlier state of it was thinned. So after the sweep every pack
 """
 
 import logging
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -16,6 +16,7 @@ from oceanfs.blocks.packs import pack_of
 from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
+from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
 from oceanfs.ledger.ledger import CommittedUpdates, Ledger
 from oceanfs.runtime.gauge import ProgressGauge
@@ -132,6 +133,13 @@ class RemainsEraser:
                 async with self.lock:
                     stage.add(await self._step() if self._can_step() else 0)
 
+    def note_discarded(self, updates: Iterable[Update]) -> None:
+        """Is called with updates whose blocks have arrived, and which will never be pending here."""
+        if rows := self._rows_if_late(updates):
+            with suppress(DiskFull):
+                self._store.write(rows)
+            self.changed.fire()
+
     async def run(self) -> None:
         retry_at_s = trio.current_time() + DAMAGE_RETRY_S
         while True:
@@ -162,8 +170,11 @@ class RemainsEraser:
         return version.body.vector if any(self._asked()) else Vector()
 
     def _rows_for_commit(self, updates: CommittedUpdates) -> list[RowChange]:
+        return self._rows_if_late(update.body for _, update in updates)
+
+    def _rows_if_late(self, updates: Iterable[Update]) -> list[RowChange]:
         vector = self._vector() if self.is_new else self._last.vector
-        if all(update.body.seen.covers(vector) for _, update in updates):
+        if all(update.seen.covers(vector) for update in updates):
             return []
         self._late_commits += 1
         self._last = replace(self._last, is_overtaken=True)
