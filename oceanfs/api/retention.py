@@ -62,6 +62,8 @@ class Collected:
     freed_bytes: int
     held_back_by: tuple[str, ...]
     """Writers that are not known to have moved past the dropped history."""
+    is_erasing: bool = False
+    """Whether remains of a purge or of dropped history are still to be erased."""
 
 
 class GetRetention(Request[Retention]):
@@ -98,3 +100,5 @@ class CollectGarbage(Request[Collected]):
     """Frees the space that no kept version needs. With `force`, it does not wait for absent writers."""
 
     force: bool = False
+    finish_erasing: bool = True
+    """Otherwise the erasing of a large store goes on in the background."""

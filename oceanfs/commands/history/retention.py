@@ -42,8 +42,9 @@ async def collect_garbage(context: Context, request: CollectGarbage) -> Collecte
         await device.pruner.prune()
         held_back_by = () if request.force else tuple(collector.holding_back())
         freed_bytes = await collector.collect(force=request.force)
-    await device.eraser.finish(collector.gauge)
-    return Collected(freed_bytes, held_back_by)
+    if request.finish_erasing:
+        await device.eraser.finish(collector.gauge)
+    return Collected(freed_bytes, held_back_by, device.eraser.bytes_left is not None)
 
 
 @handles(GetRetention)

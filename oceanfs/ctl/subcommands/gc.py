@@ -15,19 +15,21 @@ from oceanfs.ctl.waiting import waiting
 @pass_target
 def gc(target: CommandTarget, force: bool, as_json: bool) -> None:
     """Give back the disk space that no kept version needs, on this device."""
-    collected = collect(target.client(), force=force)
+    collected = collect(target.client(), force=force, finish_erasing=True)
     if as_json:
         say_json(collected)
     report_collected(collected)
 
 
-def collect(client: ControlClient, *, force: bool) -> Collected:
+def collect(client: ControlClient, *, force: bool, finish_erasing: bool = False) -> Collected:
     with waiting(client.state, "gc", "Nothing that is kept was touched; `oceanfs-ctl gc` frees the rest."):
-        return client.call(CollectGarbage(force=force))
+        return client.call(CollectGarbage(force=force, finish_erasing=finish_erasing))
 
 
 def report_collected(collected: Collected) -> None:
     remark(f"Freed {in_units(collected.freed_bytes)}.")
+    if collected.is_erasing:
+        remark("The last remains are still being erased; `oceanfs-ctl status` says so until they are gone.")
     if collected.held_back_by:
         who = ", ".join(collected.held_back_by) + (" has" if len(collected.held_back_by) == 1 else " have")
         remark(f"Dropped history stays on this disk until {who} caught up; `oceanfs-ctl gc --force` does not wait.")
