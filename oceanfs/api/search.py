@@ -17,6 +17,10 @@ class PathRemoval:
     """Where the path would be now. That is elsewhere if a directory above it has been renamed since."""
     moved_to: str | None
     """Where the same file is now, if it was renamed and not deleted."""
+    went_to: str | None
+    """What it was renamed to, if it was deleted only later. The time and the devices are then those of the rename."""
+    is_reused: bool
+    """Whether another file has the place now."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,7 +10,9 @@ def folded(text: str) -> str:
     """Returns one spelling for all that differ only in case or Unicode form."""
     if text.isascii():
         return text.lower()
-    return unicodedata.normalize("NFKC", unicodedata.normalize("NFKD", text).casefold())
+    # Turkish pairs I with a dotless i, and i with a dotted I, so all four count as one letter.
+    small = unicodedata.normalize("NFKD", text).casefold().replace("i\u0307", "i").replace("\u0131", "i")
+    return unicodedata.normalize("NFKC", small)
 
 
 class NamePattern:

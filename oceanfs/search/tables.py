@@ -40,15 +40,15 @@ BEGIN;
 CREATE TABLE basis (digest BLOB UNIQUE);
 CREATE TABLE versions (number INTEGER PRIMARY KEY, root BLOB);
 CREATE INDEX versions_again ON versions (number);
-CREATE TABLE names (id INTEGER PRIMARY KEY, parent, tag, sealed, ino, born, died);
+CREATE TABLE names (id INTEGER PRIMARY KEY, parent, tag, sealed, ino, lineage, born, died);
 CREATE INDEX names_by_link ON names (parent, tag, born);
-CREATE INDEX names_by_ino ON names (ino);
+CREATE INDEX names_by_ino ON names (ino, lineage);
 CREATE INDEX names_by_death ON names (died) WHERE died IS NOT NULL;
 CREATE INDEX deaths_by_parent ON names (parent, died) WHERE died IS NOT NULL;
 CREATE TABLE touched (ino, version, PRIMARY KEY (ino, version)) WITHOUT ROWID;
 CREATE INDEX touched_by_version ON touched (version);
 """
-_COLUMNS = "id, parent, sealed, died"
+_COLUMNS = "id, parent, sealed, lineage, died"
 _SHORT_LIVED = "names WHERE died > :earlier AND died <= :later AND born > :earlier"
 
 
@@ -58,6 +58,8 @@ class NameRow(NamedTuple):
     id: int
     parent: Ino
     name: bytes
+    lineage: Ino
+    """Rows with the same lineage are saves of one file."""
     died: int | None
 
 
@@ -117,11 +119,12 @@ class NameTables:
                 ended.append((number, *key))
             if new is not None:
                 nonce = os.urandom(_NONCE_BYTES)
-                begun.append((*key, nonce + self._cipher.encrypt(nonce, link.name, None), new & LAST_NUMBER, number))
+                sealed = nonce + self._cipher.encrypt(nonce, link.name, None)
+                begun.append((*key, sealed, new & LAST_NUMBER, rows.lineages.get(new, new) & LAST_NUMBER, number))
         run("INSERT OR IGNORE INTO touched VALUES (?, ?)", [(ino & LAST_NUMBER, number) for ino in rows.touched])
         latest = "SELECT id FROM names WHERE parent = ? AND tag = ? ORDER BY born DESC LIMIT 1"
         run(f"UPDATE names SET died = ? WHERE id = ({latest})", ended)
-        run("INSERT INTO names (parent, tag, sealed, ino, born) VALUES (?, ?, ?, ?, ?)", begun)
+        run("INSERT INTO names (parent, tag, sealed, ino, lineage, born) VALUES (?, ?, ?, ?, ?, ?)", begun)
 
     def add_version(self, number: int, root: bytes) -> None:
         """Records that all of a version's rows have been added."""
@@ -179,8 +182,8 @@ class NameTables:
         decrypt, rows = self._cipher.decrypt, self._database.execute(query, values)
         try:
             return [
-                NameRow(id, parent, decrypt(sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:], None), died)
-                for id, parent, sealed, died in rows
+                NameRow(id, parent, decrypt(sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:], None), lineage, died)
+                for id, parent, sealed, lineage, died in rows
             ]
         except (InvalidTag, ValueError, TypeError):
             raise sqlite3.DatabaseError("a name does not open") from None

@@ -32,6 +32,8 @@ class VersionRows:
     entries: list[EntryChange]
     touched: set[Ino]
     """The inodes that changed and still exist, and all the directories above them."""
+    lineages: dict[Ino, Ino]
+    """For each inode that took a name from another in an editor's save, the first inode of that file."""
 
 
 class TreeComparison:
@@ -55,9 +57,12 @@ class TreeComparison:
                 while parent not in self._climbed and parent not in climbed:
                     climbed.add(parent)
                     parent = above.parent if (above := self._records.first_link(parent)) else ROOT
+        entries = list(_entries_in(step))
+        successors = ((new, self._records.inode(new)) for _, old, new in entries if old and new)
+        lineages = {ino: Ino(inode.lineage) for ino, inode in successors if inode and inode.lineage}
         self._pass(step)
         self._climbed |= climbed
-        return VersionRows(list(_entries_in(step)), touched | climbed)
+        return VersionRows(entries, touched | climbed, lineages)
 
     def _next_step(self) -> list[Difference]:
         return list(islice(diff(self._old, self._new, self._start), STEP_DIFFERENCES))

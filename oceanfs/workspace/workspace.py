@@ -33,7 +33,9 @@ from oceanfs.runtime.signal import Signal
 from oceanfs.runtime.tasks import Task
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.transfer.subtree import NoSuchPath, quoted
+from oceanfs.volume.describe import counterpart
 from oceanfs.volume.files import InodeCache
+from oceanfs.volume.followed_path import place_in
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import FsError, Ino, InodeNumbers
 from oceanfs.volume.records import Records
@@ -259,10 +261,11 @@ class Workspace:
         return self.timeline.find(when, self.working.layers.shared)
 
     def locate_in_past(self, path: bytes, when: str | None) -> tuple[Records, Ino]:
-        """Finds what was at the path then. Failing that, it finds where the inode that is there now was then."""
-        past = Records(self.state_at(when).tree)
-        ino = past.find(path) or self.working.layers.shared.find(path)
-        if ino is None or ino not in past:
+        """Finds what was at the path then. Failing that, it follows the file that is there now, or its directory."""
+        past, present = Records(self.state_at(when).tree), self.working.layers.shared
+        if (ino := past.find(path)) is None and (now := present.find(path)) is not None:
+            ino = counterpart(present, past, now)
+        if (ino := ino or past.find(place_in(past, present, path))) is None:
             self.refuse_ignored(path)
             raise NoSuchPath(path, when)
         return past, ino

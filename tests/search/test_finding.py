@@ -24,6 +24,8 @@ from tests.search.searching import drop, find, paths_found, search
         (unicodedata.normalize("NFD", "Été"), "l'été", True),
         ("?t?", unicodedata.normalize("NFD", "été"), True),
         ("STRASSE", "Straße", True),
+        ("istanbul", "İstanbul", True),
+        ("KIRMIZI", "k\u0131rm\u0131z\u0131", True),
         ("*.PNG", "a.png", True),
         ("*.png", "a.png.txt", False),
         ("2025 b*", "2025 Beach.png", True),
@@ -86,6 +88,52 @@ async def test_a_directorys_deleted_files_follow_its_rename_and_include_its_pred
     voter.mkdir("b")
     await voter.commit()
     assert "b/stays" in await deleted_from("b")
+
+
+@pytest.mark.parametrize("history", ["committed", "thinned", "waiting"])
+async def test_a_deleted_file_is_listed_though_its_name_is_in_use_again(voter, history, monkeypatch):
+    for name in ("reused", "saved", "same"):
+        voter.put(f"a/{name}", b"old")
+    await voter.commit()
+    voter.unlink("a/reused")
+    voter.unlink("a/same")
+    await voter.commit()
+    with monkeypatch.context() as patch:
+        patch.setattr("oceanfs.volume.saves.SAVE_WINDOW_NS", -1)  # as if long after
+        voter.put("a/reused", b"another")
+        voter.put("a/same", b"old")
+    voter.rename("a", "b")
+    for data in (b"1", b"22"):
+        if history != "waiting":
+            await voter.commit()
+        for name in ("reused", "saved"):
+            voter.save_as_editor(f"b/{name}", data)
+    if history == "thinned":
+        await voter.commit()
+        drop(voter, range(2, voter.ledger.tip.number))
+    for listed in (await find(voter, "", deleted_only=True), await find(voter, "", directory="b")):
+        (found,) = listed
+        assert (found.removal.place, found.removal.is_reused, found.when) == ("b/reused", True, "1")
+    past, ino = voter.workspace.locate_in_past(b"b/reused", found.when)
+    assert past.path_of(ino) == b"a/reused"
+    assert [each.deleted for each in await find(voter, "reused")] == [False]
+
+
+async def test_a_rename_is_not_called_the_deletion_that_came_later(voter):
+    for act in (lambda: voter.put("x", b"1"), lambda: voter.rename("x", "y"), lambda: voter.unlink("y")):
+        act()
+        await voter.commit()
+    listed = await find(voter, "", deleted_only=True)
+    assert [(each.path, each.removal.went_to) for each in listed] == [("y", None), ("x", "y")]
+
+
+async def test_a_past_state_is_found_under_the_name_that_a_file_got_before_its_last_save(voter):
+    voter.put("draft", b"1")
+    await voter.commit()
+    voter.rename("draft", "final")
+    voter.save_as_editor("final", b"22")
+    past, ino = voter.workspace.locate_in_past(b"final", "1")
+    assert past.path_of(ino) == b"draft"
 
 
 async def test_a_files_versions_are_the_same_from_whichever_of_them_one_starts(voter):

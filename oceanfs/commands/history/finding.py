@@ -23,8 +23,9 @@ from oceanfs.search.patterns import NamePattern
 from oceanfs.search.tables import NameRow, NameTables
 from oceanfs.search.version_rows import NameScan, TreeComparison
 from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.volume.describe import counterpart
 from oceanfs.volume.followed_path import place_in
-from oceanfs.volume.inode import Link
+from oceanfs.volume.inode import Ino, Inode, Link
 from oceanfs.volume.records import KnownPaths, Records
 from oceanfs.volume.when import BadWhen
 
@@ -61,17 +62,26 @@ async def search_names(device: Device, request: FindNames, send: Send) -> Search
     return coverage
 
 
-def _as_found(last: LastState, place: bytes) -> FoundPath:
-    inode, moved_to = Records(last.tree)[last.ino], None if last.moved_to is None else os.fsdecode(last.moved_to)
-    removal = PathRemoval(local_time(last.deleted_ns), last.deleted_by, os.fsdecode(place), moved_to)
+def _as_found(last: LastState, place: bytes, is_reused: bool = False) -> FoundPath:
+    inode = Records(last.tree)[last.ino]
+    moved_to, went_to = (None if each is None else os.fsdecode(each) for each in (last.moved_to, last.went_to))
+    removal = PathRemoval(
+        local_time(last.deleted_ns), last.deleted_by, os.fsdecode(place), moved_to, went_to, is_reused
+    )
     facts = last.version, last.when, kind_of(inode), inode.content.size_bytes
     return FoundPath(os.fsdecode(last.path), True, *facts, removal)
+
+
+def _stands_in_for(new: Inode, old: Inode) -> bool:
+    """Whether nothing is missed by not listing `old`. What was in a directory is listed name by name."""
+    return kind_of(new) == kind_of(old) and (new.is_directory or new.content == old.content)
 
 
 class _GonePath(NamedTuple):
     path: bytes
     place: bytes
     """Where the path would be now."""
+    is_reused: bool = False
 
 
 class _LimitReached(Exception):
@@ -110,9 +120,11 @@ class _Search:
         self._index, self._retrying = device.require_name_index(), device.fetcher.retrying
         self._pattern, self._present, self._paths = NamePattern(request.words), steps.present, KnownPaths(steps.present)
         self._directory = None if request.directory is None else encode_path(request.directory)
-        self._wants_present = not request.deleted_only and request.directory is None
+        self._is_for_deleted = request.deleted_only or request.directory is not None
+        self._wants_present = not self._is_for_deleted
         self._step_at = lru_cache(REMEMBERED_STEPS)(steps.at_or_before)
         self._past_places: set[bytes] = set()
+        self._past_links: set[Link] = set()
         self._after_snapshots: list[int] = []
         self._revision, self._lacks_history = 0, False
 
@@ -156,8 +168,8 @@ class _Search:
             await self._add_present([each.link for each in await self._retrying(comparison.next_entries) if each.new])
 
     async def _all_names(self) -> list[NameRow]:
-        """Adds those of the indexed names that the present has, and returns the last end of each that has had one."""
-        last_ends: dict[Link, NameRow] = {}
+        """Adds those of the indexed names that the present has, and returns each file's last end under each name."""
+        last_ends: dict[tuple[Ino, bytes, Ino], NameRow] = {}
 
         async def take(page: list[NameRow]) -> None:
             living = []
@@ -165,7 +177,7 @@ class _Search:
                 if row.died is None or row.died > self._steps.newest_version:
                     living.append(Link(row.parent, row.name))
                 else:
-                    last_ends.setdefault(Link(row.parent, row.name), row)
+                    last_ends.setdefault((row.parent, row.name, row.lineage), row)
             await self._add_present(living[::-1] if self._wants_present else [])
 
         await self._visit(NameTables.names_after, take)
@@ -207,8 +219,8 @@ class _Search:
         assert step is not None
         comparison = TreeComparison(step.before.draft.base, step.after.draft.base)
         while not comparison.is_done:
-            for link, _, new in await self._retrying(comparison.next_entries):
-                if new is None and self._pattern.matches_name(link.name):
+            for link, old, _ in await self._retrying(comparison.next_entries):
+                if old is not None and self._pattern.matches_name(link.name):
                     await self._add_past(step, link)
             await self._results.flush()
 
@@ -219,10 +231,18 @@ class _Search:
                     raise IndexChanged
                 await self._snapshots_from(position := self._index.version_from(row.died))
                 with self._noting_gaps():
-                    if await self._retrying(self._present.entry, row.parent, row.name) is None:
+                    if await self._retrying(self._may_be_listed, row):
                         await self._add_past(await self._retrying(self._step_at, position), Link(row.parent, row.name))
             if number % STEP_PATHS == 0:
                 await self._results.flush()
+
+    def _may_be_listed(self, row: NameRow) -> bool:
+        """Rules out, without reading the past, a name that has been listed and the earlier saves of a present file."""
+        if (link := Link(row.parent, row.name)) in self._past_links:
+            return False
+        if (occupant := self._present.entry(*link)) is None:
+            return True
+        return self._is_for_deleted and self._present.lineage_of(occupant) != row.lineage
 
     async def _add_present(self, links: list[Link]) -> None:
         for link in links:
@@ -243,23 +263,30 @@ class _Search:
     async def _add_past(self, step: HistoryStep | None, link: Link) -> None:
         if step is not None and (gone := await self._retrying(self._gone_in, step, link)) is not None:
             last = await state_before(self._device, self._steps, step, gone.path)
-            await self._results.add(gone.place, await self._retrying(_as_found, last, gone.place))
+            await self._results.add(gone.place, await self._retrying(_as_found, last, gone.place, gone.is_reused))
 
     def _gone_in(self, step: HistoryStep, link: Link) -> _GonePath | None:
         """Returns None unless the name went in that step, and is to be listed."""
-        present, request = self._present, self._request
-        if (ino := step.before.entry(*link)) is None or step.after.entry(*link) is not None:
+        present = self._present
+        if (ino := step.before.entry(*link)) is None:
+            return None
+        has_died = counterpart(step.before, step.after, ino) is None
+        if step.after.entry(*link) is not None and not has_died:
             return None
         place = place_in(present, step.before, path := step.before.path_at(link))
         if place in self._past_places or self._directory not in (None, os.path.dirname(place)):
             return None
-        if present.find(place) is not None or not self._pattern.matches_directory(os.path.dirname(path)):
+        if not self._pattern.matches_directory(os.path.dirname(path)):
             return None
-        moved_to = path_now(step.before, present, ino)
+        moved_to, occupant = path_now(step.before, present, ino), present.find(place)
+        if occupant is not None:
+            is_deleted = self._is_for_deleted and has_died and moved_to is None
+            if not is_deleted or _stands_in_for(present[occupant], step.before[ino]):
+                return None
         self._past_places.add(place)
-        lists_renames = not request.deleted_only and request.directory is None
-        is_listed = moved_to is None or (lists_renames and os.path.basename(moved_to) != link.name)
-        return _GonePath(path, place) if is_listed else None
+        self._past_links.add(link)
+        is_listed = moved_to is None or (not self._is_for_deleted and os.path.basename(moved_to) != link.name)
+        return _GonePath(path, place, occupant is not None) if is_listed else None
 
     @contextmanager
     def _noting_gaps(self) -> Iterator[None]:

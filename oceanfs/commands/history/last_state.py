@@ -35,6 +35,8 @@ class LastState:
     deleted_ns: int
     moved_to: bytes | None
     """Where the same file is now, if it was renamed and not deleted."""
+    went_to: bytes | None
+    """What it was renamed to, if it was deleted only later."""
 
 
 async def last_state(device: Device, path: bytes) -> LastState | None:
@@ -64,6 +66,7 @@ async def state_before(device: Device, steps: HistorySteps, step: HistoryStep, p
     ino = await retrying(step.before.find, path)
     assert ino is not None
     moved_to = await retrying(path_now, step.before, steps.present, ino)
+    went_to = None if moved_to is not None else await retrying(path_now, step.before, step.after, ino)
     authors = Authors(step.writers)
     if len(step.writers) > 1:
         finder = AuthorFinder(step.before, step.after, device.ledger.roster.all_names, step.writers)
@@ -73,7 +76,8 @@ async def state_before(device: Device, steps: HistorySteps, step: HistoryStep, p
     first = step
     if moved_to is None and (await retrying(step.before.__getitem__, ino)).is_directory:
         first, path = await _start_of_removal(device, steps, step, ino, path)
-    return LastState(first.before.draft.base, ino, path, first.version, first.when, authors, step.time_ns, moved_to)
+    removal = authors, step.time_ns, moved_to, went_to
+    return LastState(first.before.draft.base, ino, path, first.version, first.when, *removal)
 
 
 async def _start_of_removal(

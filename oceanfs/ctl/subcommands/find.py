@@ -43,7 +43,8 @@ def _line(found: FoundPath) -> str:
     path = found.path + "/" * (found.kind == "directory")
     if (removal := found.removal) is None:
         return path
-    fate = "deleted" if removal.moved_to is None else f"renamed to {removal.moved_to}"
+    fate = f"renamed to {name}" if (name := removal.moved_to or removal.went_to) else "deleted"
     who = (" or " if removal.by.uncertain else " and ").join(removal.by.devices)
+    since, reuse = ", and deleted since" * bool(removal.went_to), "; another file has the name now" * removal.is_reused
     last = f"at {found.when}" if found.version is None else f"in version {found.version}"
-    return f"{path}  ({fate} {short_time(removal.time)} by {who}; last {last})"
+    return f"{path}  ({fate} {short_time(removal.time)} by {who}{since}; last {last}{reuse})"

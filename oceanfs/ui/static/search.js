@@ -13,9 +13,14 @@ const TYPING_MS = 200;
 
 export const authorNames = ({ devices, uncertain }) => name(devices.join(uncertain ? " or " : " and "));
 
-export function fateOf({ time, by, moved_to }) {
-  const renamed = moved_to != null && h("a", { href: link("files", { path: moved_to }) }, pathName(moved_to));
-  return [renamed ? ["Renamed to ", renamed] : "Deleted", " by ", authorNames(by), `, ${moment(new Date(time))}`];
+export function fateOf({ time, by, moved_to, went_to, is_reused }) {
+  const path = moved_to ?? went_to;
+  return [
+    path == null ? "Deleted" : ["Renamed to ", h("a", { href: link("files", { path }) }, pathName(path))],
+    [" by ", authorNames(by), `, ${moment(new Date(time))}`],
+    went_to != null && ", and deleted since",
+    is_reused && "; another file has the name now",
+  ];
 }
 
 export function searchBox() {
@@ -127,14 +132,15 @@ class FoundList {
 
   #row({ path, when, kind, size_bytes, removal }) {
     const label = this.terms.directory == null ? pathName(path) : name(baseName(path)),
-      canRestore = removal && removal.moved_to == null;
+      canRestore = removal && removal.moved_to == null,
+      how = removal?.is_reused ? [when, "Restore over it…"] : [null];
     return h(
       `tr${removal ? ".gone" : ""}`,
       {},
       h("td", {}, h("a.entry", { href: link("files", { path, at: when }) }, icon(kind), label)),
       h("td.fate", {}, removal && fateOf(removal)),
       h("td.amount", {}, kind === "file" && size(size_bytes)),
-      h("td.action", {}, canRestore && restoreButton(this.page, { path: removal.place, kind }, null)),
+      h("td.action", {}, canRestore && restoreButton(this.page, { path: removal.place, kind }, ...how)),
     );
   }
 }
