@@ -11,7 +11,8 @@ def clash(pair: Pair, anns: str, bobs: str) -> None:
     """Writes `d/f`, and then runs a shell command on each device while they are apart. Ann's commits first."""
     write(pair.here, {"d/f": "old"})
     pair.settle()
-    texts(pair.there)  # in case bob is lazy
+    for file in filter(Path.is_file, pair.there.rglob("*")):  # in case bob is lazy
+        file.read_bytes()
     with apart(pair.bob):
         run("sh", "-c", anns, cwd=pair.here)
         run("sh", "-c", bobs, cwd=pair.there)

@@ -71,6 +71,8 @@ class Restore(StreamingRequest[ActionResult, ActionNews]):
     when: str | None
     dry_run: bool = False
     token: str | None = None
+    busy: tuple[PlannedChange, ...] = ()
+    """Those of the preview's changes that are to be made even if their files have been written again."""
 
 
 class ResolveConflicts(StreamingRequest[ActionResult, ActionNews]):

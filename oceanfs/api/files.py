@@ -6,7 +6,7 @@ from typing import Literal
 from oceanfs.api.actions import Keep
 from oceanfs.api.protocol import Request
 
-SideAct = Literal["changed", "renamed", "deleted", "ignored"]
+SideAct = Literal["changed", "renamed", "deleted", "ignored", "committed"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,15 +37,15 @@ class ConflictSide:
     """The choice that keeps this side."""
     act: SideAct
     path: str | None
-    """Where this side is, or for a rename where it would be. A deletion has no path."""
+    """Where this side is, or for a rename where it would be. A deletion has none, and a commit has its ref."""
     device: str | None
     time: str | None
-    """When a file was written, or when any other act committed. Like `device`, it is None if it is not known."""
+    """When a file was written or git committed, or else when the act committed. Like `device`, it may be unknown."""
 
 
 @dataclass(frozen=True, slots=True)
 class ConflictDetails:
-    """A conflict with its two sides, and the choices that can settle it. A git repository has no sides."""
+    """A conflict with its two sides, and the choices that can settle it. A git repository may have no sides."""
 
     conflict: Conflict
     sides: tuple[ConflictSide, ...]

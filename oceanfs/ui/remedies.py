@@ -16,6 +16,8 @@ _BY_KIND = {
     "abstaining": ("resume_voting",),
     "displaced": ("resume_voting",),
     "proxy": ("unproxy",),
+    "covered_files": ("take_in",),
+    "left_behind": ("files",),
     "damage": ("repair",),
     "disk_full": ("space",),
     "history_gave_way": ("space",),
@@ -30,7 +32,7 @@ _BY_KIND = {
     "purge": ("undo_losses", "confirm_losses"),
     "purge_waiting": ("undo_losses",),
 }
-_NEED_THE_KEY = {"space", "snapshots", "conflicts", "go_back"}
+_NEED_THE_KEY = {"files", "space", "snapshots", "conflicts", "go_back"}
 
 
 @dataclass(frozen=True, slots=True)

@@ -25,3 +25,6 @@ def test_only_a_write_in_the_way_overtakes(name):
     write(device)
     changes = [PlannedChange("modified", "top/file", None, ""), PlannedChange("removed", "top/going", None, "")]
     assert [is_overtaken(before, device.write_out(), top, changes) for top in (None, b"top")] == expected
+    assert is_overtaken(before, device.write_out(), None, changes, {b"top/file"}) == (
+        expected[0] and name != "to a changed file"
+    )

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 
 import trio
@@ -55,6 +56,12 @@ def token_of(changes: Sequence[PlannedChange], ignored: Sequence[IgnoredFate]) -
         ((each.fate, each.path, each.new_path) for each in ignored if each.fate != "stays"),
     )
     return blake3(ascii(list(rows)).encode()).hexdigest(TAG_BYTES)
+
+
+def as_previewed(changes: Sequence[PlannedChange], busy: Sequence[PlannedChange]) -> list[PlannedChange]:
+    """Gives back their earlier tags to the changes whose files may go on being written."""
+    earlier = {replace(each, tag=""): each for each in busy}
+    return [earlier.get(replace(each, tag=""), each) for each in changes] if busy else list(changes)
 
 
 def _planned(old: Records, new: Records, change: PathChange) -> PlannedChange:

@@ -6,7 +6,7 @@ end, in one update, so a call that is cancelled before then has changed nothing.
 
 import os
 import time
-from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -16,14 +16,14 @@ from oceanfs.api.actions import Action, ActionNews, ActionResult, PlannedChange
 from oceanfs.blocks.names import name_in
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.actions.ignored_fates import ignored_fates
-from oceanfs.commands.actions.preview import planned_changes, token_of
+from oceanfs.commands.actions.preview import as_previewed, planned_changes, token_of
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context
 from oceanfs.errors import OceanError
 from oceanfs.runtime.gauge import IDLE, ProgressGauge, Stage
 from oceanfs.volume.action_log import ID_BYTES, ActionKind, ActionRecord, list_actions, with_action
 from oceanfs.volume.changes import inode_changes
-from oceanfs.volume.describe import Describer
+from oceanfs.volume.describe import Describer, Verb
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records
 from oceanfs.workspace.command_edit import CommandEdit
@@ -48,6 +48,8 @@ class ActionPlan:
     """The sides of conflicts that stay as they are."""
     editors: Mapping[Ino, bytes] = field(default_factory=dict)
     """The sides of conflicts that it brings back, with their writers. They do not count as this device's work."""
+    busy: Sequence[PlannedChange] = ()
+    """The previewed changes whose files may have been written since, and may be while the action runs."""
 
 
 Planner = Callable[[CommandEdit, ProgressGauge], Awaitable[ActionPlan]]
@@ -101,7 +103,7 @@ async def _attempt(
     preview = ActionResult("previewed", token, None, when, plan.conflicts, tuple(ignored), tuple(changes))
     if action.dry_run:
         return preview
-    if action.token not in (None, token):
+    if action.token not in (None, token, token_of(as_previewed(changes, plan.busy), ignored)):
         return replace(preview, outcome="refused")
     id = os.urandom(ID_BYTES)
     if changes:  # Otherwise only the times of directories can differ, which is not worth a mark.
@@ -110,7 +112,10 @@ async def _attempt(
     await trio.lowlevel.checkpoint()
     # A plain restore or resolution is merged with what programs write meanwhile. The others promise more than that.
     is_strict = action.token is not None or plan.kind is ActionKind.UNDO
-    if is_strict and await fetcher.retrying(lambda: is_overtaken(before, workspace.present().tree, plan.top, changes)):
+    busy = {os.fsencode(each.path) for each in plan.busy}
+    if is_strict and await fetcher.retrying(
+        lambda: is_overtaken(before, workspace.present().tree, plan.top, changes, busy)
+    ):
         return None
     edit.submit(after)
     try:
@@ -135,9 +140,12 @@ def _marked(after: Tree, id: bytes, plan: ActionPlan, before: Tree, device: str)
     return with_action(after, ActionRecord(id, serial, plan.kind, *made, plan.subject, plan.detail, plan.conflicts))
 
 
-def is_overtaken(before: Tree, present: Tree, top: bytes | None, changes: Sequence[PlannedChange]) -> bool:
-    """Whether anything has happened since `before` at or below one of the action's paths, or has moved one."""
-    if not (later := Describer(before, present).describe(list(inode_changes(before, present)))):
+def is_overtaken(
+    before: Tree, present: Tree, top: bytes | None, changes: Sequence[PlannedChange], busy: Collection[bytes] = ()
+) -> bool:
+    """Whether anything but a write to a `busy` file has happened at or below the action's paths, or has moved one."""
+    later = Describer(before, present).describe(list(inode_changes(before, present)))
+    if not (later := [each for each in later if each.verb is not Verb.MODIFIED or each.path not in busy]):
         return False
     ours = {os.fsencode(path) for each in changes for path in (each.path, each.old_path) if path is not None}
     ours.update(() if top is None else [top])

@@ -19,6 +19,11 @@ from oceanfs.commands.times import local_time
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.merge.conflicts import OpenConflict
+from oceanfs.merge.units.directory import Directory
+from oceanfs.merge.units.git.entries import UnreadableRepository
+from oceanfs.merge.units.git.layout import BRANCHES
+from oceanfs.merge.units.git.objects import Objects
+from oceanfs.merge.units.git.state import GitState
 from oceanfs.volume.action_log import ActionKind, actions_between
 from oceanfs.volume.editors import last_writer, last_writer_beside
 from oceanfs.volume.inode import Ino
@@ -62,7 +67,7 @@ class _SideFinder:
     async def sides(self) -> tuple[ConflictSide, ...]:
         conflict = self._conflict
         if conflict.advice is not None:
-            return ()
+            return await self._retrying(self._branches, conflict.advice.refs)
         if conflict.copy_link is not None:
             return await self._original_and_copy()
         lineage = await self._retrying(self._records.lineage_of, conflict.ino)
@@ -91,9 +96,27 @@ class _SideFinder:
         writer = last_writer_beside(records[original], records[conflict.ino], self._names)
         return await retrying(self._changed, "original", original, writer), copy
 
+    def _branches(self, refs: tuple[bytes, ...]) -> tuple[ConflictSide, ...]:
+        """Git's last commit on each side. A packed ref has no file of its own to say who wrote it."""
+        if not refs:
+            return ()
+        state, second = GitState(Directory(self._records, self._conflict.ino)), self._conflict.device
+        objects, file = Objects([state.files]), state.files.file(refs[0])
+        others = [name for name in self._names if name != second]
+        first = None if file is None else last_writer(file, others)
+
+        def side(keep: Keep, ref: bytes, device: str | None) -> ConflictSide:
+            time_s = None if (tip := state.tip(ref)) is None else objects.time_of(tip)
+            time = None if time_s is None else _shown_time(time_s * 10**9)
+            return ConflictSide(keep, "committed", os.fsdecode(ref.removeprefix(BRANCHES)), device, time)
+
+        with suppress(UnreadableRepository):
+            return side("original", refs[0], first), side("copy", refs[1], second)
+        return ()
+
     def _changed(self, keep: Keep, ino: Ino, writer: str | None) -> ConflictSide:
         inode, path = self._records[ino], os.fsdecode(self._records.path_of(ino))
-        time = local_time(min(max(inode.mtime_ns, 0), _LAST_TIME_NS))
+        time = _shown_time(inode.mtime_ns)
         return ConflictSide(keep, "changed", path, writer or last_writer(inode, self._names), time)
 
     def _missing_from(self, state: Records) -> Ino | None:
@@ -120,6 +143,10 @@ class _SideFinder:
                 return await step_by_bisection(self._steps, self._fetcher, holds)
             return await step_by_walking(self._steps, self._fetcher, position, holds)
         return None
+
+
+def _shown_time(time_ns: int) -> str:
+    return local_time(min(max(time_ns, 0), _LAST_TIME_NS))
 
 
 def _side(keep: Keep, act: SideAct, path: bytes | None, step: HistoryStep | None, device: str = "") -> ConflictSide:

@@ -41,7 +41,7 @@ async def _plan(device: Device, request: Restore, edit: CommandEdit, gauge: Prog
     for suffix, ino in {b"": top, **logs}.items():
         await _put_back(workspace, edit, path + suffix, past, ino, gauge)
     subject = await edit.do(lambda: edit.records.lineage_of(edit.records.find(path) or ROOT))
-    return ActionPlan(ActionKind.RESTORE, subject, when, top=path)
+    return ActionPlan(ActionKind.RESTORE, subject, when, top=path, busy=request.busy)
 
 
 async def _put_back(

@@ -47,6 +47,15 @@ def _summary(conflict: Conflict) -> str:
     return f"{conflict.device}'s side is in {conflict.copy}"
 
 
+_ACTS = {
+    "changed": "wrote {}",
+    "committed": "committed on {}",
+    "renamed": "renamed it to {}",
+    "deleted": "deleted it",
+    "ignored": "moved it to an ignored path",
+}
+
+
 def _describe(found: tuple[ConflictDetails, ...], as_json: bool) -> None:
     if as_json:
         say_json(found)
@@ -54,9 +63,12 @@ def _describe(found: tuple[ConflictDetails, ...], as_json: bool) -> None:
     for details in found:
         say(f"{details.conflict.path}: {_summary(details.conflict)}")
         for side in details.sides:
-            act = {"changed": f"wrote {side.path}", "renamed": f"renamed it to {side.path}"}.get(side.act)
-            act = act or ("deleted it" if side.act == "deleted" else "moved it to an ignored path")
-            when = "" if side.time is None else f", {'by ' * (side.act != 'changed')}{short_time(side.time)}"
+            act = _ACTS[side.act].format(side.path)
+            when = (
+                ""
+                if side.time is None
+                else f", {'by ' * (side.act not in ('changed', 'committed'))}{short_time(side.time)}"
+            )
             say(f"  {side.keep:8}  {side.device or 'a device'} {act}{when}")
         say(f"  `resolve` can --keep: {', '.join(details.choices)}")
 

@@ -3,7 +3,7 @@
 from contextlib import closing
 from itertools import islice
 
-from oceanfs.api.actions import ActionResult, Restore, Undo, Unmerge, run_action
+from oceanfs.api.actions import ActionResult, PlannedChange, Restore, Undo, Unmerge, run_action
 from oceanfs.api.call import Call
 from oceanfs.api.history import LoggedAction, pending_log
 from oceanfs.api.progress import FollowProgress, TaskProgress
@@ -14,8 +14,10 @@ MAX_WAITING_UPDATES = 100
 
 
 @endpoint
-def restore(page: EndpointContext, path: str, when: str | None, token: str | None) -> ActionResult:
-    return run_action(page.client, Restore(path, when, token is None, token))
+def restore(
+    page: EndpointContext, path: str, when: str | None, token: str | None, busy: tuple[PlannedChange, ...] = ()
+) -> ActionResult:
+    return run_action(page.client, Restore(path, when, token is None, token, busy))
 
 
 @endpoint

@@ -1,5 +1,6 @@
 """What the buttons beside the warnings do, other than changing who is a member."""
 
+from oceanfs.api.files import Adopted, AwaitAdoption
 from oceanfs.api.membership import RecallWeight, ResumeVoting
 from oceanfs.api.retention import ConfirmLosses, UndoLosses, Undone
 from oceanfs.api.settings import Configure
@@ -25,6 +26,11 @@ def unproxy(page: EndpointContext) -> bool:
 @owners_endpoint
 def repair(page: EndpointContext) -> FsckReport:
     return page.client.call(Fsck(repair=True))
+
+
+@owners_endpoint
+def take_in(page: EndpointContext) -> Adopted:
+    return page.client.call(AwaitAdoption())
 
 
 @owners_endpoint

@@ -6,6 +6,7 @@ destroys some of the past, is an `@owners_endpoint`: the token alone is not enou
 """
 
 import importlib
+import inspect
 import pkgutil
 import typing
 from collections.abc import Callable
@@ -61,9 +62,10 @@ def answer(page: EndpointContext, name: str, given: object) -> object:
         raise Invalid("The page has no such question; load it again.")
     hints = typing.get_type_hints(function)
     del hints["page"], hints["return"]
-    if not isinstance(given, dict) or given.keys() != hints.keys():
+    required = {key for key, each in inspect.signature(function).parameters.items() if each.default is each.empty}
+    if not isinstance(given, dict) or not required - {"page"} <= given.keys() <= hints.keys():
         raise Invalid(f"That question takes a JSON object with {', '.join(hints) or 'no keys'}; load the page again.")
     try:
-        return function(page, **{key: build(hint, given[key]) for key, hint in hints.items()})
+        return function(page, **{key: build(hints[key], value) for key, value in given.items()})
     except UnicodeEncodeError:
         raise Invalid("That text has half of a character in it; type it again.") from None

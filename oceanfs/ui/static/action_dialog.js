@@ -2,45 +2,28 @@
 //
 // An action is {title, about, label, ask, done}. `ask(token)` performs it, or with null previews it. `done(result)` is
 // called once it has been performed. If it has `refused(paths)`, that takes over when things have changed since the
-// preview; otherwise the dialog shows the change.
+// preview; otherwise the dialog shows the change. If it `allowsBusy`, the reader may then let those files go on changing,
+// and `ask` is also given their rows of the preview.
 
+import { choice, Modal } from "./dialog.js";
 import { h, put } from "./dom.js";
 import { problem } from "./parts.js";
-import { changedBetween, pagedList, previewView } from "./previews.js";
+import { changedBetween, pagedList, previewView, rewrittenBetween } from "./previews.js";
 import { link } from "./route.js";
 import { ask } from "./server.js";
-import { number, pathName } from "./text.js";
+import { counted, number, pathName } from "./text.js";
 
 const PROGRESS_MS = 300;
 
-class ActionDialog {
-  #isLocked = false;
+class ActionDialog extends Modal {
   #progress = h("div.row.progress", { role: "status" });
-  #cancel = h("button", { type: "button", autofocus: true, click: () => this.element.close() }, "Cancel");
   notice = h("div");
   body = h("div");
 
   constructor(title, about = null, proceed = null) {
-    // A browser may close a dialog at Escape whatever its `cancel` listener says, so the key is stopped too.
-    const hold = (event) => this.#isLocked && (event.type === "cancel" || event.key === "Escape") && event.preventDefault();
-    const close = () => {
-      if (this.#isLocked) return this.element.showModal();
-      this.element.remove();
-      removeEventListener("keydown", hold);
-    };
-    addEventListener("keydown", hold);
-    this.element = h(
-      "dialog.action",
-      { "aria-labelledby": "question", cancel: hold, close },
-      h("h2", { id: "question" }, title),
-      about && h("p", {}, about),
-      this.notice,
-      this.body,
-      this.#progress,
-      h("div.row.end", {}, this.#cancel, proceed),
-    );
-    document.body.append(this.element);
-    this.element.showModal();
+    super("dialog.action");
+    const buttons = h("div.row.end", {}, this.cancel, proceed);
+    this.show(title, about && h("p", {}, about), this.notice, this.body, this.#progress, buttons);
   }
 
   // Shows the daemon's progress until the work has ended.
@@ -68,26 +51,22 @@ class ActionDialog {
     }
   }
 
-  // A request that has been sent cannot be called back, so the dialog cannot be dismissed until it is answered.
-  async performing(work) {
-    this.#isLocked = this.#cancel.disabled = true;
+  performing(work) {
     put(this.notice);
-    try {
-      return await this.following(work);
-    } finally {
-      this.#isLocked = this.#cancel.disabled = false;
-    }
+    return this.lockedDuring(this.following(work));
   }
 
   fail(error) {
     put(this.notice, problem(error));
-    put(this.#cancel, "Close");
-    this.#cancel.focus();
+    put(this.cancel, "Close");
+    this.cancel.focus();
   }
 }
 
 // `preview` is the one that was made when the reader was shown what they are choosing between, if there was one.
 export async function confirmAction(action, preview = null) {
+  const busyPaths = new Set();
+  let offered = [];
   const show = async (shown) => {
     preview = shown;
     put(dialog.body, shown.changes.length ? await previewView(shown) : h("p.muted", {}, "Nothing would change."));
@@ -97,10 +76,13 @@ export async function confirmAction(action, preview = null) {
     if (event.detail > 1) return; // The second half of a double click must not confirm what the first was refused.
     proceed.disabled = true;
     try {
-      const result = await dialog.performing(action.ask(preview.token));
+      if (dialog.notice.querySelector("[name=busy]:checked")) offered.forEach((path) => busyPaths.add(path));
+      const busy = preview.changes.filter((each) => busyPaths.has(each.path));
+      const result = await dialog.performing(action.ask(preview.token, busy));
       const changed = result?.outcome === "refused" && changedBetween(preview, result);
       if (changed && !action.refused) {
-        put(dialog.notice, await refusal(changed, result.when, dialog.element));
+        offered = action.allowsBusy ? rewrittenBetween(preview, result) : [];
+        put(dialog.notice, await refusal(changed, result.when, dialog.element), offered.length > 0 && busyChoice(offered));
         return await show(result);
       }
       dialog.element.close();
@@ -132,6 +114,13 @@ export async function performAtOnce(title, work) {
     return null;
   }
 }
+
+const busyChoice = (paths) =>
+  choice(
+    { type: "checkbox", name: "busy" },
+    ["Go ahead even if ", paths.length > 1 ? counted(paths.length, "such file") : pathName(paths[0]), " should change again"],
+    "This is for a file that is written all the time, such as a log. What it holds stays in the history.",
+  );
 
 async function refusal(paths, when, dialog) {
   const row = (path) => {

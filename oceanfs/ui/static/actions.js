@@ -34,7 +34,8 @@ export function restoreButton(page, { path }, when, label = "Restore…") {
       ", on every device. You can undo this.",
     ],
     label: "Restore",
-    ask: (token) => ask("restore", { path, when, token }),
+    ask: (token, busy = []) => ask("restore", { path, when, token, busy }),
+    allowsBusy: true,
     done: (result) => {
       report(page, result, "Restored ", pathName(path), ".");
       go("files", { path });

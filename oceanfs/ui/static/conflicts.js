@@ -87,7 +87,7 @@ async function choice(page, conflict, refused) {
   const button = (keep, label) =>
     previews[keep] &&
     resolveButton(page, { name: own, path: conflict.path, keep, label, preview: previews[keep], refused });
-  if (!sides.length) return repository(conflict, button("original", "Leave it as it is"));
+  if (conflict.summary != null) return repository(conflict, sides, button("original", "Leave it as it is"));
   const heads = sides.map((side) => ({
     title: titleOf(side, conflict),
     action: button(side.keep, labelOf(side, sides, conflict)),
@@ -153,10 +153,18 @@ async function acts(page, sides, heads) {
   return h("section.card.flush", {}, h("div.sides", {}, await Promise.all(sides.map(column))));
 }
 
-function repository(conflict, button) {
+function repository(conflict, sides, button) {
+  const column = ({ path, device, time }) =>
+    h(
+      "div.side",
+      {},
+      h("h3", {}, "Committed on ", device == null ? "a device" : name(device)),
+      h("p.muted", {}, h("code", {}, name(path)), time != null && ` · ${moment(new Date(time))}`),
+    );
   return h(
     "section.card",
     {},
+    sides.length > 0 && h("div.sides", {}, sides.map(column)),
     h("p", {}, "In this repository, ", name(conflict.summary), ". To settle it, run this there:"),
     h("p", {}, h("code", {}, name(conflict.command))),
     h("div.row", {}, button),

@@ -1,49 +1,70 @@
 // Asks before something is done, and shows how it went.
 
 import { h, put } from "./dom.js";
-import { problem, toast } from "./parts.js";
-import { sentence } from "./text.js";
+import { problem } from "./parts.js";
+
+// A modal dialog with a Cancel button, which its user places.
+export class Modal {
+  cancel = h("button", { type: "button", click: () => this.element.close() }, "Cancel");
+
+  constructor(selector = "dialog") {
+    // A browser may close a dialog at Escape whatever its `cancel` listener says, so the key is stopped too.
+    const hold = (event) =>
+      this.cancel.disabled && (event.type === "cancel" || event.key === "Escape") && event.preventDefault();
+    const close = () => {
+      if (this.cancel.disabled) return this.element.showModal();
+      this.element.remove();
+      removeEventListener("keydown", hold);
+    };
+    addEventListener("keydown", hold);
+    this.element = h(selector, { "aria-labelledby": "question", cancel: hold, close });
+  }
+
+  show(title, ...content) {
+    put(this.element, h("h2", { id: "question" }, title), content);
+    document.body.appendChild(this.element).showModal();
+    this.focus();
+  }
+
+  focus() {
+    (this.element.querySelector("[autofocus]") ?? this.cancel).focus();
+  }
+
+  // A request that has been sent cannot be called back, so the dialog cannot be dismissed until it is answered.
+  async lockedDuring(work) {
+    this.element.ariaBusy = this.cancel.disabled = true;
+    try {
+      return await work;
+    } finally {
+      this.element.ariaBusy = this.cancel.disabled = false;
+    }
+  }
+}
 
 // `work` is given the values of the body's fields. What it returns takes the body's place; nothing closes the dialog.
-// Work that has begun cannot be called back, so meanwhile neither can the dialog be cancelled.
 export function askThen(title, body, label, work) {
-  const failure = h("div"),
-    cancel = h("button", { type: "button", click: () => dialog.close() }, "Cancel"),
+  const dialog = new Modal(),
+    failure = h("div"),
     proceed = h("button.primary", {}, label);
   async function submit(event) {
     event.preventDefault();
     const values = Object.fromEntries(new FormData(content));
-    proceed.disabled = cancel.disabled = true;
-    dialog.ariaBusy = "true";
+    proceed.disabled = true;
     put(failure);
     try {
-      const outcome = await work(values);
-      if (!outcome) return dialog.close();
-      put(content, outcome, h("div.row.end", {}, cancel));
-      cancel.textContent = "Close";
-      if (!dialog.open) document.body.appendChild(dialog).showModal();
+      const outcome = await dialog.lockedDuring(work(values));
+      if (!outcome) return dialog.element.close();
+      put(content, outcome, h("div.row.end", {}, dialog.cancel));
+      put(dialog.cancel, "Close");
     } catch (error) {
       put(failure, problem(error));
-      if (!dialog.open) toast(sentence(error.message));
     } finally {
-      proceed.disabled = cancel.disabled = false;
-      dialog.ariaBusy = "false";
+      proceed.disabled = false;
     }
-    (content.querySelector("[autofocus]") ?? cancel).focus();
+    dialog.focus();
   }
-  const content = h("form", { submit }, body, failure, h("div.row.end", {}, cancel, proceed));
-  const dialog = h(
-    "dialog",
-    {
-      "aria-labelledby": "question",
-      cancel: (event) => cancel.disabled && event.preventDefault(),
-      close: () => dialog.remove(),
-    },
-    h("h2", { id: "question" }, title),
-    content,
-  );
-  document.body.appendChild(dialog).showModal();
-  (content.querySelector("[autofocus]") ?? cancel).focus();
+  const content = h("form", { submit }, body, failure, h("div.row.end", {}, dialog.cancel, proceed));
+  dialog.show(title, content);
 }
 
 // `refusal` says why this device cannot do it, if it cannot.

@@ -65,3 +65,10 @@ export function changedBetween(earlier, later) {
   const onlyIn = (one, other) => [...one].filter(([row]) => !other.has(row)).map(([, path]) => path);
   return [...new Set([...onlyIn(was, now), ...onlyIn(now, was)])].sort();
 }
+
+// The paths to which two previews do the same, and whose content has changed in between.
+export function rewrittenBetween(earlier, later) {
+  const key = ({ change, path, old_path }) => JSON.stringify([change, path, old_path]);
+  const tags = new Map(earlier.changes.map((each) => [key(each), each.tag]));
+  return later.changes.filter((each) => (tags.get(key(each)) ?? each.tag) !== each.tag).map((each) => each.path);
+}

@@ -17,11 +17,13 @@ const BUTTONS = {
   remove: ({ status }, device) => removeButton(status, device, ["Remove ", name(device), "…"]),
   go_online: () => atOnce("Go online", "go_online", "This device is online."),
   unproxy: () => atOnce("Take the vote back", "unproxy", "This device has its vote back."),
+  files: () => h("a.button", { href: link("files") }, "Download your work"),
   space: () => h("a.button", { href: link("space") }, "See what takes the space"),
   snapshots: () => h("a.button", { href: link("snapshots") }, "See the snapshots"),
   conflicts: () => h("a.button", { href: link("conflicts") }, "See the conflicts"),
   go_back: (_, old) => h("a.button", { href: link("compare", { old }) }, "See what changed, or go back"),
   resume_voting: () => afterAsking("Vote again", null, resumeVoting),
+  take_in: () => afterAsking("Take them in", null, takeIn),
   repair: () => afterAsking("Check and repair", null, repair),
   undo_losses: (known) => afterAsking("Bring it back", unlessAdmin(known.status), () => undoLosses(known)),
   confirm_losses: (known) => afterAsking("Let it go", unlessAdmin(known.status), () => confirmLosses(known)),
@@ -73,6 +75,18 @@ const repair = () => ({
       h("p", {}, `Repaired ${counted(repaired_blocks, "block")}. `, clean && "Nothing is damaged now."),
       !clean && h("p.banner.bad", {}, sentence("Some damage is left; `oceanfs-ctl fsck` lists it all.")),
       paths.slice(0, LISTED_PATHS).map((path) => h("p", {}, pathName(path))),
+    ];
+  },
+});
+
+const takeIn = () => ({
+  body: h("p", {}, "This tries again to move the files that lie beneath the mount into the volume, and waits for that."),
+  async work() {
+    const { problem, skipped } = await ask("take_in");
+    if (problem != null) throw new Error(problem);
+    return [
+      h("p", {}, skipped.length ? `${counted(skipped.length, "path")} could not be taken in.` : "They are taken in."),
+      skipped.slice(0, LISTED_PATHS).map(({ path, reason }) => h("p", {}, pathName(path), ": ", name(reason))),
     ];
   },
 });

@@ -47,6 +47,25 @@ def test_a_restore_lists_all_that_it_does_refuses_a_change_and_is_undone_on_the_
     assert texts(duo.here) == before | {"Trip/later": "later"}
 
 
+def test_a_restore_goes_ahead_over_a_file_that_keeps_changing_only_when_told_and_for_that_file(duo, page, browser):
+    write(duo.here, {"log": "0\n", "plan": "old"})
+    version = duo.ann.sync()
+    write(duo.here, {"log": "1\n", "plan": "new"})
+    browser.open(page.url, f"files&path={duo.here.name}&at={version}")
+    browser.click("button", "Restore")
+    browser.find("dialog", "replace 2")
+    write(duo.here, {"log": "2\n"})
+    browser.click("dialog button:enabled", "Restore")
+    browser.click("dialog [name=busy]")
+    write(duo.here, {"log": "3\n", "plan": "unseen"})
+    browser.click("dialog button:enabled", "Restore")
+    browser.find("dialog .changed", "plan")
+    write(duo.here, {"log": "4\n"})
+    browser.click("dialog button:enabled", "Restore")
+    browser.find("#toast", "Restored")
+    assert texts(duo.here) == {"log": "0\n", "plan": "old"}
+
+
 def test_a_running_restore_cannot_be_cancelled_and_an_undo_does_not_lose_later_work(duo, browser):
     (file := duo.there / "file").write_text("old")
     version = duo.bob.sync()

@@ -87,6 +87,21 @@ def test_every_kind_of_conflict_has_two_sides_and_buttons_that_work(duo, page, b
     assert texts(duo.there) == {"2-bob": "old", "3-away": "ann", "4-clash": "bob"}
 
 
+def test_a_repository_shows_both_branches_with_who_committed_and_when(duo, page, browser):
+    commit = (
+        "GIT_COMMITTER_DATE={0}-06-15T12:00Z git -c user.name=a -c user.email=a@example.org commit --allow-empty -m {0}"
+    )
+    run("sh", "-c", f"git init -b main; {commit.format(2020)}", cwd=duo.here)
+    clash(duo, commit.format(2021), commit.format(2022))
+    browser.open(page.url, "conflicts")
+    browser.wait_for_texts(".side h3", ["Committed on ann", "Committed on bob"])
+    first, second = browser.texts(".side p")
+    assert re.match(r"main · .*2021", first)
+    assert re.match(r"main\.conflict-bob-\w+ · .*2022", second)
+    choose(browser, "Leave it as it is")
+    browser.find(".empty", "There are no conflicts")
+
+
 def test_an_automatic_merge_is_listed_and_turned_back_into_both_sides(duo, page, browser):
     merge(duo.ann, duo.bob, path := f"{duo.here.name}/plan")
     browser.open(page.url, "conflicts")

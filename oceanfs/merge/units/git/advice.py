@@ -13,6 +13,7 @@ from oceanfs.merge.units.git.objects import Objects
 from oceanfs.merge.units.git.side_branches import DETACHED, side_of
 from oceanfs.merge.units.git.state import GitState
 from oceanfs.volume.conflict import DisplacedCheckout
+from oceanfs.volume.units.repository import HEAD
 
 MAX_NEW_HISTORY_COMMITS = 200
 """A longer branch is not searched for a root commit of its own, such as two runs of `git init` give."""
@@ -24,6 +25,8 @@ class Advice(NamedTuple):
     device: str
     summary: str
     command: str
+    refs: tuple[bytes, ...] = ()
+    """The ref that stands, and the one that has the work of `device`. Of several such pairs, this is the first."""
 
 
 def advise(state: GitState, displaced: Iterable[tuple[bytes, str, DisplacedCheckout]]) -> Advice | None:
@@ -36,7 +39,7 @@ def advise(state: GitState, displaced: Iterable[tuple[bytes, str, DisplacedCheck
                 found.append(advice._replace(command="") if has_tips else advice)
         if found:
             commands = " && ".join(filter(None, (each.command for each in found)))
-            return Advice(found[0].device, "; ".join(each.summary for each in found), commands)
+            return found[0]._replace(summary="; ".join(each.summary for each in found), command=commands)
     return None
 
 
@@ -49,9 +52,11 @@ def _second_tips(state: GitState) -> Iterator[Advice]:
         if ref.startswith(BRANCHES) and objects.reaches(tips, state.refs[ref]):
             continue
         checkout = places.get(original, MAIN)
+        refs = (heads[MAIN].branch or HEAD if original == DETACHED and MAIN in heads else original), ref
         has_rival = original == DETACHED or state.tip(original) is not None
         if not ref.startswith(BRANCHES) or not has_rival or state.is_bare_at(checkout):
-            yield Advice(device, f"a name that {device} gave was taken, and is now {side_name}", _renaming(ref))
+            summary = f"a name that {device} gave was taken, and is now {side_name}"
+            yield Advice(device, summary, _renaming(ref), refs)
             continue
         first = objects.first_commit(state.refs[ref], MAX_NEW_HISTORY_COMMITS)
         options = [] if first is None or objects.reaches(tips, first) else ["--allow-unrelated-histories"]
@@ -61,7 +66,7 @@ def _second_tips(state: GitState) -> Iterator[Advice]:
         summary = f"what {device} committed on {'no branch' if original == DETACHED else name} is on the branch "
         is_busy = checkout in heads and heads[checkout].operation
         waiting = " (first finish or abort the command in progress)" if is_busy else ""
-        yield Advice(device, summary + side_name + waiting, _in_checkout(state, checkout, steps))
+        yield Advice(device, summary + side_name + waiting, _in_checkout(state, checkout, steps), refs)
 
 
 def _renaming(ref: bytes) -> str:
@@ -82,7 +87,8 @@ def _lost_place(state: GitState, checkout: bytes, device: str, displaced: Displa
         is_edit = displaced.command == "rebase" and Objects([state.files]).reaches([tip], displaced.commit)
         steps.append([displaced.command, *["-i"] * is_edit, os.fsdecode(displaced.commit)])
         summary = f"{device}'s {displaced.command} in progress gave way to another device's checkout"
-    return Advice(device, summary, _in_checkout(state, checkout, steps))
+    refs = head.branch or checkout + HEAD, displaced.branch
+    return Advice(device, summary, _in_checkout(state, checkout, steps), refs if has_branch else ())
 
 
 def _in_checkout(state: GitState, checkout: bytes, steps: list[list[str]]) -> str:

@@ -86,6 +86,10 @@ class Objects:
                 heapq.heappush(queue, (-commit.time_s, parent))
         return False
 
+    def time_of(self, tip: Oid) -> int | None:
+        """Returns when a commit was made, in seconds, if it can be read."""
+        return None if (commit := self._commit_if_any(tip)) is None else commit.time_s
+
     def first_commit(self, tip: Oid, max_commits: int) -> Oid | None:
         """Returns the root commit along the first parents, if it is within `max_commits`."""
         for _ in range(max_commits):
