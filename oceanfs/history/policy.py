@@ -9,8 +9,8 @@ SECOND_NS = 10**9
 HOUR_S, DAY_S = 3600, 86_400
 MAX_TIERS = 8
 MAX_THINNINGS = 32
-TRANSIENT_ALL_S, TRANSIENT_EVERY_S = 120, 8 * HOUR_S
-"""Of a steady writer's states, all are kept for two minutes, and then one in eight hours for the rest of `all`."""
+TRANSIENT_ALL_S, TRANSIENT_EVERY_S = 120, 12 * HOUR_S
+"""Of a steady writer's states, all are kept for two minutes, and then one in twelve hours for the rest of `all`."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -155,7 +155,7 @@ def test_a_steady_writers_states_are_thinned_sooner_and_every_question_agrees(hi
 
         if steady[number] and steady[number + 1]:
             age_ns = now_ns - times[number + 1]
-            return age_ns < 120 * 10**9 or crosses(8 * HOUR_NS if age_ns < DAY_NS else DAY_NS, number + 1)
+            return age_ns < 120 * 10**9 or crosses(12 * HOUR_NS if age_ns < DAY_NS else DAY_NS, number + 1)
         until = next((each for each in range(number + 1, 301) if steady[number] or not steady[each]), None)
         return until is None or now_ns - times[until] < DAY_NS or crosses(HOUR_NS, until)
 
