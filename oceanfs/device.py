@@ -213,7 +213,7 @@ class Device:
             if runner:
                 self.resolvers = ResolverRunner(store, peers, workspace, pause_reclaimer, runner)
         republish = workspace.republish if workspace else None
-        forks = self.forks = ForkHandler(identity, ledger, elections, motions, republish)
+        forks = self.forks = ForkHandler(identity, store, ledger, elections, motions, republish)
         self._fork_healer = ForkHealer(identity, store, ledger, elections)
 
         # The archive, and this device's place among the others.

@@ -4,22 +4,21 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from oceanfs.blocks.store import RowChange
+from oceanfs.blocks.store import RowChange, Store
 from oceanfs.consensus.branch import ForeignBranch, check_key
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.republishing import orphans_beyond
 from oceanfs.consensus.takeover import merge_fork
 from oceanfs.history.chain import MissingVersion
 from oceanfs.history.orphan import OrphanedWork
-from oceanfs.history.pruned import is_plain_between
 from oceanfs.history.update import Update
-from oceanfs.history.version import Tip, VersionRecord, Vguid
+from oceanfs.history.version import Tip, Vguid
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.signed import Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
 from oceanfs.net.messages import DivergentHistory, Forked, Hello, Landmark
-from oceanfs.voting.catch_up import HistoryStep, SkippingCommit
+from oceanfs.voting.catch_up import HistoryStep, SkippingCommit, commit_of
 from oceanfs.voting.divergence import Line, cannot_be_one_history, first_divergence, passes_through
 from oceanfs.voting.version_run import InvalidRun, check_commit
 
@@ -33,10 +32,16 @@ class ForkHandler:
     """Compares other devices' histories with this one's, and acts on any that parts from it."""
 
     def __init__(
-        self, identity: Identity, ledger: Ledger, elections: Elections, motions: Motions, republish: Republish | None
+        self,
+        identity: Identity,
+        store: Store,
+        ledger: Ledger,
+        elections: Elections,
+        motions: Motions,
+        republish: Republish | None,
     ) -> None:
         self._own_id, self._ledger, self._elections, self._motions = identity.id, ledger, elections, motions
-        self._identity, self._republish = identity, republish
+        self._identity, self._store, self._republish = identity, store, republish
 
         self.is_left_behind = False
         """Whether there is a later generation that this device cannot follow, as when it is no member there."""
@@ -68,13 +73,10 @@ class ForkHandler:
             return not step.continues(chain.tip)
         if first.previous is not None and self.disagrees_with(first.number - 1, first.previous):
             return True
-        return not all(map(self._may_have, step.versions))
-
-    def _may_have(self, version: Signed[VersionRecord]) -> bool:
-        chain, said = self._ledger.chain, version.body
-        if (stretch := chain.pruned.holding(said.number)) is not None and said.number < stretch.high:
-            return is_plain_between(said, chain.version(stretch.high).body)
-        return not self.disagrees_with(said.number, version.id)
+        comparable = (each for each in step.versions if each.body.number <= chain.tip.number)
+        return any(not chain.has_version(each) and not chain.gap_holding(each.body.number) for each in comparable) or (
+            self.disagrees_with(step.last.number, commit_of(step).id)
+        )
 
     def landmarks(self) -> DivergentHistory:
         """Names versions that are ever further apart, from the tip back. Strangers may not see version 0's id."""
@@ -194,7 +196,9 @@ class ForkHandler:
             return
         log.warning("following generation %d, which parts from this one after version %d", tip.generation, base)
         ledger, republish = self._ledger, self._republish
-        updates, orphans, rows = republish(base, tip) if republish else ([], orphans_beyond(ledger, base), [])
+        updates, orphans, rows = (
+            republish(base, tip) if republish else ([], orphans_beyond(self._store, ledger, base), [])
+        )
         changes = (ledger.chain.version(each).body.change for each in ledger.chain.numbers_from(base + 1))
         undone = [motion for change in changes if change is not None for motion in change.motions]
         self._elections.start_over(base, steps, updates, [*rows, *ledger.orphans.rows_to_add(orphans)])

@@ -1,18 +1,19 @@
 """The committed versions that a device has, from version 0 to its tip. There may be gaps, and pruned stretches."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import pairwise, takewhile
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise, takewhile
 
 from oceanfs.blocks.names import NAME_BYTES, Bguid, MissingBlock
 from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.encoding.shapes import MAX_INTEGER
 from oceanfs.errors import Expired
-from oceanfs.history.pruned import PrunedStretch, PrunedStretches
+from oceanfs.history.pruned import PrunedStretch, PrunedStretches, is_plain_between
 from oceanfs.history.roster import Roster
-from oceanfs.history.update import Update
+from oceanfs.history.spans import VersionSpan, VersionSpans
+from oceanfs.history.update import CounterRange, Update
 from oceanfs.history.version import Tip, VersionRecord
 from oceanfs.keys.signed import Digest, Signed
 
@@ -22,6 +23,10 @@ MAX_WRONG_RUN = 1000
 
 def number_key(number: int) -> bytes:
     return number.to_bytes(8)
+
+
+def _range_key(counters: CounterRange) -> bytes:
+    return counters.writer + b"".join(map(number_key, (counters.incarnation, counters.last, counters.after)))
 
 
 class MissingVersion(MissingBlock):
@@ -58,6 +63,7 @@ class Chain:
         self._numbers = Table(store, "vguid", int)
         self._applied = Table(store, "applied", int)
         self._repeated = Table(store, "repeated", int)
+        self._redone = Table(store, "redone", CounterRange)
         self._rosters = Table(store, "roster", Roster)
         self._tip = Table(store, "tip", int)
         self._milestones = Table(store, "milestone", bool)
@@ -84,6 +90,22 @@ class Chain:
         """Returns the number itself, or inside a pruned stretch that of the record at the stretch's start."""
         stretch = self.pruned.holding(number)
         return number if stretch is None or number == stretch.high else stretch.low
+
+    def has_version(self, version: Signed[VersionRecord]) -> bool:
+        """Whether a version is here, or fits where its number is pruned."""
+        said = version.body
+        if (stretch := self.pruned.holding(said.number)) is not None and said.number < stretch.high:
+            return is_plain_between(said, self.version(stretch.high).body)
+        return self.find(said.number) == version
+
+    def last_covered_by(self, other: VersionRecord) -> int:
+        """Returns the last version here whose updates a version of another branch has too."""
+
+        def is_beyond(number: int) -> bool:
+            own = self.version(self.record_number(number)).body
+            return own.generation > other.generation or not other.vector.covers(own.vector)
+
+        return bisect_left(range(min(other.number, self.tip.number) + 1), True, key=is_beyond) - 1
 
     def has_commit(self, number: int) -> bool:
         return self.gap_holding(number) is None and self.pruned.holding(number) is None
@@ -186,6 +208,25 @@ class Chain:
         """Whether an update has committed in this history, itself or as a repeat."""
         return self.is_applied(update) or self.was_repeated(update)
 
+    def has_redone(self, ranges: Sequence[CounterRange], also: Collection[CounterRange] = ()) -> bool:
+        """Whether repeats have brought back all of some updates, given that the ranges `also` are back."""
+        return bool(ranges) and all(self._has_redone(each, also) for each in ranges)
+
+    def _has_redone(self, wanted: CounterRange, also: Collection[CounterRange]) -> bool:
+        def is_alike(each: CounterRange) -> bool:
+            return (each.writer, each.incarnation) == (wanted.writer, wanted.incarnation)
+
+        later = map(
+            self._redone.__getitem__,
+            self._redone.keys_from(_range_key(replace(wanted, after=0, last=wanted.after + 1))),
+        )
+        found = VersionSpans()
+        for each in chain(filter(is_alike, also), takewhile(is_alike, later)):
+            found = found.joined([VersionSpan(each.after, each.last)])
+            if (span := found.holding(wanted.after)) is not None and span.stop >= wanted.last:
+                return True
+        return False
+
     def number_applying(self, update: Digest) -> int | None:
         return self._applied.get(update)
 
@@ -281,6 +322,9 @@ class Chain:
             rows += [self._applied.put(stamp.update, number) for stamp in version.body.applied]
             rows += [self._applied.put(renewal.id, number) for renewal in version.body.renewals]
             rows += [self._repeated.put(stamp.repeats, number) for stamp in version.body.applied if stamp.repeats]
+            rows += [
+                self._redone.put(_range_key(each), each) for stamp in version.body.applied for each in stamp.redoes
+            ]
             if change is not None or version.body.renewals:
                 rows.append(self._milestones.put(number_key(number), True))
             if change is not None:

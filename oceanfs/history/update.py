@@ -13,6 +13,16 @@ from oceanfs.keys.signed import Digest, Signed
 
 
 @dataclass(frozen=True, slots=True)
+class CounterRange:
+    """The updates of one incarnation of a writer whose counters are above `after`, up to `last`."""
+
+    writer: DeviceId
+    incarnation: int
+    after: int
+    last: int
+
+
+@dataclass(frozen=True, slots=True)
 class Update:
     """One writer's change to the volume, with the version vector of what it had seen."""
 
@@ -37,6 +47,8 @@ class Update:
     """Whether it changes only files that keep being written, so that the state before it is soon of little use."""
     incarnation: int = field(default=0, metadata=ADDED)
     """A random number that the writer draws anew whenever it might repeat a counter, as after each start. 0 is none."""
+    redoes: tuple[CounterRange, ...] = field(default=(), metadata=ADDED)
+    """The updates whose work a repeat has, where that is known. Two holders may have joined them in different ways."""
 
     @property
     def roots(self) -> list[Bguid]:

@@ -10,7 +10,7 @@ from oceanfs.history.motion import Motion
 from oceanfs.history.renewal import Renewal
 from oceanfs.history.roster import Aguid, Roster
 from oceanfs.history.transfer import Transfer
-from oceanfs.history.update import Update
+from oceanfs.history.update import CounterRange, Update
 from oceanfs.history.vector import Vector
 from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed
@@ -51,6 +51,7 @@ class AppliedUpdate:
     verdict: GuardVerdict | None = None
     is_steady: bool = field(default=False, metadata=ADDED)
     incarnation: int = field(default=0, metadata=ADDED)
+    redoes: tuple[CounterRange, ...] = field(default=(), metadata=ADDED)
 
     @property
     def work(self) -> Digest:
@@ -60,7 +61,7 @@ class AppliedUpdate:
     def of(cls, update: Signed[Update], *, aborted: bool = False, verdict: GuardVerdict | None = None) -> Self:
         made = update.body
         facts = made.writer, made.counter, made.drops_history, made.before.name, made.repeats
-        return cls(update.id, *facts, aborted, verdict, made.is_steady, made.incarnation)
+        return cls(update.id, *facts, aborted, verdict, made.is_steady, made.incarnation, made.redoes)
 
 
 @dataclass(frozen=True, slots=True)

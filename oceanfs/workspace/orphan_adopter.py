@@ -4,6 +4,7 @@ The work is merged here first, so only the blocks that it changed are needed. A 
 """
 
 import logging
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import cast
@@ -69,8 +70,10 @@ class OrphanAdopter:
     def _is_wanted(self, orphan: OrphanedWork) -> bool:
         ledger = self._ledger
         is_allowed = ledger.roster.may_write(self._identity.id) and orphan.is_by_writers(ledger.roster)
-        is_new = ledger.tip.generation > 0 and not ledger.has_heard_of(orphan.work.id)
-        return is_allowed and is_new and orphan.is_authentic(ledger.tip)
+        is_new = ledger.tip.generation > 0 and not (
+            ledger.has_heard_of(orphan.work.id) or orphan.work.is_in(ledger.chain)
+        )
+        return is_allowed and is_new and orphan.is_authentic(ledger.chain, ledger.retained, time.time_ns())
 
     async def _publish(self, orphan: OrphanedWork, holder: Peer | None) -> bool:
         workspace, work, secret = self._workspace, orphan.work, self._secret_for(orphan)
@@ -90,7 +93,7 @@ class OrphanAdopter:
                 raise
             await self._fetcher.fetch_or_give_up(name_in(result.root))  # Only lost devices held a file that it changed.
         if is_wanted := rewinds == self._ledger.rewinds and self._is_wanted(orphan):
-            workspace.publisher.submit(current, result, repeats=work.id)
+            workspace.publisher.submit(current, result, repeats=work)
         return is_wanted
 
     def _secret_for(self, orphan: OrphanedWork) -> VolumeSecret:

@@ -11,6 +11,7 @@ from oceanfs.blocks.store import RowChange, Store
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.errors import OceanError
+from oceanfs.history.orphan import Work
 from oceanfs.history.squash import squashed
 from oceanfs.history.update import Update
 from oceanfs.history.vector import Vector
@@ -126,7 +127,7 @@ class Publisher:
         drops_history: bool = False,
         is_steady: bool = False,
         guard: Guard | None = None,
-        repeats: Digest | None = None,
+        repeats: Work | None = None,
         follows: Digest | None = None,
     ) -> Digest:
         """Publishes a change. One made beside the working copy reaches it by a merge, as another device's would.
@@ -134,7 +135,8 @@ class Publisher:
         `follows` is a guarded update of this device's that must come first, and which `seen` cannot name.
         """
         made, hidden = self._update(before, after, follows), b"" if guard is None else guard.hidden(self._secret)
-        made = replace(made, drops_history=drops_history, guard=hidden, repeats=repeats, is_steady=is_steady)
+        made = replace(made, drops_history=drops_history, guard=hidden, is_steady=is_steady)
+        made = made if repeats is None else replace(made, repeats=repeats.id, redoes=repeats.ranges)
         update = sign(self._identity, made)
         state, rows = self._state, along or []
         if not self._ledger.roster.may_write(self._identity.id):

@@ -1,8 +1,9 @@
 """Applies the tentative updates, one after another, on top of the newest version."""
 
 from oceanfs.btree.tree import Tree
-from oceanfs.history.update import Update, work_of
+from oceanfs.history.update import CounterRange, Update, work_of
 from oceanfs.history.vector import Vector
+from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest, Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.workspace.applier import Applier, ApplyEffect, ApplyResult
@@ -23,6 +24,7 @@ class TentativeStack:
         self._applied: list[tuple[Signed[Update], ApplyResult]] = []
         self._waiting: dict[Digest, Signed[Update]] = {}
         self._done: set[Digest] = set()
+        self._redone: dict[DeviceId, list[CounterRange]] = {}
         self.vector = Vector()
         """The version vector of the last of `trees`."""
 
@@ -39,7 +41,7 @@ class TentativeStack:
                 self._trees, self._applied = self._trees[committed:], self._applied[committed:]
             else:
                 self._trees, self.vector = [base], tip.version.body.vector
-                self._applied, self._waiting, self._done = [], {}, set()
+                self._applied, self._waiting, self._done, self._redone = [], {}, set(), {}
             self._order, self._tip = ready, tip
         return self._trees
 
@@ -88,6 +90,7 @@ class TentativeStack:
             else:
                 self._applied.append((update, outcome))
                 self._done.add(work_of(update))
+                self._redone.setdefault(update.body.writer, []).extend(update.body.redoes)
                 self.vector = self.vector.including(update.body.writer, update.body.counter)
         return False
 
@@ -106,6 +109,11 @@ class TentativeStack:
         made, work = update.body, work_of(update)
         if self._waiting and not made.is_ready(self.vector, lambda previous: previous not in self._waiting):
             return ApplyResult(current, ApplyEffect.UNREADABLE)
-        if work in self._done or self._ledger.chain.has_work(work) or (made.guard and not self._guarded):
+        chain = self._ledger.chain
+        is_done = work in self._done or chain.has_work(work)
+        if made.redoes and not is_done:  # Only another's repeats can overlap, and a long backlog is all one writer's.
+            others = (each for writer, ranges in self._redone.items() if writer != made.writer for each in ranges)
+            is_done = chain.has_redone(made.redoes, list(others))
+        if is_done or (made.guard and not self._guarded):
             return ApplyResult(current)
         return self._applier.known_outcome(update, current)

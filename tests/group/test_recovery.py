@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import time
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -49,11 +50,13 @@ def assert_cannot_invent_work(stopped: Device) -> None:
     with closing(Store(stopped.state / "store")) as store:
         ledger, identity = Ledger(store), load_identity(StateDirectory(stopped.state).key_file)
         tip, real = ledger.tip, next(iter(ledger.orphans))
-        assert real.is_authentic(tip) and real.is_by_writers(tip.roster)
+        known = ledger.chain, ledger.retained, time.time_ns()
+        assert real.is_authentic(*known) and real.is_by_writers(tip.roster)
         before, after = real.versions
-        assert not OrphanedWork(None, (ledger.chain.version(0), after)).is_authentic(tip)
+        assert not OrphanedWork(None, (ledger.chain.version(0), after)).is_authentic(*known)
+        assert not OrphanedWork(None, (ledger.chain.version(0), ledger.chain.version(1))).is_authentic(*known)
         own = sign(identity, replace(after.body, proposer=identity.id))
-        assert not OrphanedWork(None, (before, replace(after, signature=own.signature))).is_authentic(tip)
+        assert not OrphanedWork(None, (before, replace(after, signature=own.signature))).is_authentic(*known)
         assert not OrphanedWork(None, (before, own)).is_by_writers(tip.roster)
 
 

@@ -9,6 +9,7 @@ from testkit.archives import archiver, recovered
 from testkit.devices import ANY_PORT, Device, Fleet, settle, wait_for
 from tests.commands.test_bundles import carry, pack
 from tests.faults.test_copies import back_up, restore
+from tests.group.test_recovery import leave_behind, reconnect
 from tests.trees import texts
 
 POLICY = "all:1s"
@@ -130,3 +131,42 @@ def test_a_rolled_back_founder_is_merged_though_both_sides_have_pruned_the_fork(
     settle(ann, bob)
     assert texts(ann.root) == expected
     assert_alike(ann, bob)
+
+
+def test_a_storage_device_brings_back_abandoned_work_whose_versions_it_has_pruned(fleet: Fleet) -> None:
+    ann, bob = fleet.mounted("ann", "bob")
+    box = fleet.invited(ann, "box", "storage", voter=False)
+    ann.client.set_retention(POLICY)
+    key = leave_behind(bob, ann)
+    write_and_prune(ann, "log", box)
+    expected = texts(ann.root)
+    wait_for(lambda: ann.status().members[2].holds == ann.status().version, "box to have it all")
+    ann.kill()
+    box.go_offline()
+    bob.client.recover(key)
+    reconnect(bob, box)
+    wait_for(lambda: texts(bob.root) == expected, "the work that only box has")
+
+
+def test_work_that_two_holders_have_thinned_differently_comes_back_once(fleet: Fleet) -> None:
+    ann, bob = fleet.mounted("ann", "bob")
+    box = fleet.invited(ann, "box", "storage", voter=False)
+    append(ann, "log", "shared")
+    ann.client.set_retention(POLICY)
+    key = leave_behind(bob, ann)
+    newest = [append(ann, "log", f"line {line}") for line in range(6)][-1]
+    wait_for(lambda: ann.status().members[2].holds == newest, "box to have it all")
+    expected = texts(ann.root)
+    box.go_offline()
+    ann.stop()
+    wait_for(lambda: box.client.retention().oldest == newest, "thinning")
+    box.client.gc(force=True)
+    bob.client.recover(key)
+    bob.client.set_retention("default")
+    reconnect(bob, box)
+    wait_for(lambda: texts(bob.root) == expected, "the work that box has as one change")
+    bob.sync()
+    ann.mount()
+    wait_for(lambda: ann.status().generation, "ann to follow")
+    settle(ann, bob)
+    assert texts(ann.root) == texts(bob.root) == expected

@@ -40,7 +40,7 @@ class Copy:
             self.store, self.ledger, peers, SimpleNamespace(paused=Pause(), spared_versions=list), None
         )
         elections = SimpleNamespace(accept_skipping=lambda step, _: self.ledger.take(step, is_vouched=True))
-        self.forks = ForkHandler(signing.identity("a"), self.ledger, elections, None, None)
+        self.forks = ForkHandler(signing.identity("a"), self.store, self.ledger, elections, None, None)
         if source is not None:
             self.follow(source)
             self.previous, self.incarnation, self.now_ns = (
