@@ -183,6 +183,7 @@ class Device:
         self._purge_follower = PurgeFollower(store, ledger, keeper, peers, fetcher, replicator)
         self.loss_watcher = LossWatcher(node_store, ledger, replicator, keeper, foreground) if node_store else None
         self.thinner, self.scrubber = Thinner(store, ledger, peers, mark, keeper), Scrubber(store, peers, fetcher)
+        fetcher.drop_expired = self.thinner.follow_peers if cache else None
         eraser = self.eraser = RemainsEraser(store, ledger, workspace)
         self.offer_receiver.discard_listeners.append(eraser.note_discarded)
         newest = NewestCopy(own_id, store, ledger, peers, replicator, workspace)

@@ -92,6 +92,9 @@ class Fetcher(BlockRequests):
         """The blocks that were needed, and that no member had."""
         self.unmet_requests = 0
         """How often, with updates pending, a peer has asked for blocks that could not be found for it."""
+        self.drop_expired: Callable[[], Awaitable[bool]] | None = None
+        """On a lazy device, this is awaited when no peer has a block. It says whether any version has gone by that."""
+        self._last_excused: Bguid | None = None
 
     @property
     def max_read_ahead_bytes(self) -> int:
@@ -125,9 +128,17 @@ class Fetcher(BlockRequests):
         try:
             await self._fetch_from_peers(missing)
         except Unavailable:
-            if not (archive_wait.cancelled_caught and await self._archive.supply(missing)):
+            is_supplied = archive_wait.cancelled_caught and await self._archive.supply(missing)
+            if not (is_supplied or await self._may_be_unneeded(missing)):
                 raise
             self.lost.discard(missing.name)
+
+    async def _may_be_unneeded(self, missing: MissingBlock) -> bool:
+        """Whether the block may be of a version that has only now been dropped here. If so, its reader tries again."""
+        if self.drop_expired is None or missing.name == self._last_excused or not await self.drop_expired():
+            return False
+        self._last_excused = missing.name
+        return True
 
     async def _fetch_from_peers(self, missing: MissingBlock) -> None:
         await self._await_peer()

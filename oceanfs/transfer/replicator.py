@@ -103,7 +103,8 @@ class Replicator:
         while True:
             await (self.changed | self._ledger.changed).until(self._can_fetch_history)
             restarts, end = self._restarts, (self.held or 0) + 1
-            self._give_up_on_expired(end)
+            if self._peers.by_id:
+                self.give_up_on_expired(self._peers.time_ns(self._ledger.tip), end, BATCH_VERSIONS)
             numbers = list(islice(self._ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS))
             stop = numbers[-1] + 1 if len(numbers) == BATCH_VERSIONS else end
             if await self._fetch_kept(numbers, stop) and restarts == self._restarts:
@@ -153,12 +154,15 @@ class Replicator:
         self._lacking_since_s = now_s if self._lacking_since_s is None else self._lacking_since_s
         return peers.are_all_connected or now_s - self._lacking_since_s > ABSENT_PATIENCE_S
 
-    def _give_up_on_expired(self, end: int) -> None:
-        """Drops versions that expired during a long absence. Others have collected them, which is no damage."""
-        ledger, now_ns = self._ledger, self._peers.time_ns(self._ledger.tip)
-        for number in islice(ledger.retained.numbers(self.whole_versions, end), BATCH_VERSIONS):
-            is_here = self._store.is_whole(ledger.retained.root_of(ledger.chain.version(number)).name)
-            if not is_here and self._peers.by_id and not ledger.retained.lasts(number, now_ns):
+    def give_up_on_expired(self, now_ns: int, end: int, limit: int | None = None) -> None:
+        """Drops versions that expired during a long absence. Others have collected them, which is no damage.
+
+        Another device's clock must agree that it is `now_ns`, or later.
+        """
+        ledger = self._ledger
+        for number in islice(ledger.retained.numbers(self.whole_versions, end), limit):
+            is_absent = not all(map(self._store.is_whole, ledger.retained.roots_of([number])))
+            if is_absent and not ledger.retained.lasts(number, now_ns):
                 ledger.thin(now_ns, end - 1)
                 return
 

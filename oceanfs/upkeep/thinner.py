@@ -24,6 +24,7 @@ class Thinner:
     def __init__(self, store: Store, ledger: Ledger, peers: Peers, mark: LowWaterMark, keeper: PastKeeper) -> None:
         self._store, self._ledger, self._peers, self._mark = store, ledger, peers, mark
         self._retained, self._keeper = ledger.retained, keeper
+        self._following = trio.Lock()
 
     async def run(self) -> None:
         """Thins at each tick by what the tick before saw. So a version is safe for a tick, however old its time."""
@@ -57,6 +58,17 @@ class Thinner:
         if not self._peers.by_id:
             now_ns = min(now_ns, max(tip.version.body.clock_ns, self._last_ns()) + MAX_STEP_NS)
         await self._thin(now_ns, tip.number)
+
+    async def follow_peers(self) -> bool:
+        """Thins at once, for a lazy device that has missed a block. Returns whether any version went meanwhile.
+
+        It reads the past from the others, whose ticks are not its own, so they may have collected what it still lists.
+        """
+        situation = self._retained.situation
+        async with self._following:
+            if self._peers.by_id and situation == self._retained.situation:
+                await self.catch_up()
+        return situation != self._retained.situation
 
     def _now_ns(self) -> int:
         return self._peers.time_ns(self._ledger.tip)

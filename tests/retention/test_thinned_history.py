@@ -74,6 +74,26 @@ def test_each_way_of_reading_history_passes_over_what_was_thinned(fleet: Fleet) 
     assert set(os.listdir(ann.root)) == states[low]
 
 
+def test_a_device_whose_thinning_lags_does_not_miss_what_the_others_have_collected(fleet: Fleet) -> None:
+    (ann,) = fleet.mounted("ann")
+    laptop, courier = fleet.lazy(ann, "laptop"), fleet.invited(ann, "courier", "reader")
+    ann.client.set_retention("all:3s")
+    settle(ann, laptop, courier)
+    courier.go_offline()
+    laptop.go_offline()
+    for step in range(4):
+        (ann.root / "file").write_text(str(step))
+        last = ann.sync()
+    wait_for(lambda: ann.client.gc(force=True) and kept_on(ann) == [last], "the earlier versions to go")
+    carry(ann, courier)
+    assert kept_on(courier) == [last]
+    assert courier.client.fsck().clean
+    laptop.go_online()
+    laptop.sync()
+    assert kept_on(laptop)[-1] == last  # It may list more, if ann has not yet collected those.
+    assert [each["path"] for each in laptop.json("find", "file")] == ["file"]
+
+
 def test_a_file_that_is_open_in_the_past_outlasts_its_version(fleet: Fleet) -> None:
     (ann,) = fleet.mounted("ann")
     (ann.root / "old").write_bytes(data := os.urandom(MIB))

@@ -75,6 +75,8 @@ class _Unpacker:
         if label.sender != self._device.id:
             self._device.peer_progress.note(label.sender, label.position)
             self._device.peer_progress.note_passed(label.sender, label.passed)
+            now_ns = min(self._device.peers.time_ns(self._ledger.tip), label.position.time_ns)
+            self._device.replicator.give_up_on_expired(now_ns, self._ledger.tip.number + 1)
         await until_election_idle(self._device)
         await self._show()
         await self._device.store.sync()

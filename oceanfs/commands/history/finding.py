@@ -293,4 +293,6 @@ class _Search:
         try:
             yield
         except (Unavailable, Malformed):
+            if not self._index.is_valid:
+                raise IndexChanged from None
             self._lacks_history = True

@@ -10,11 +10,13 @@ from oceanfs.btree.tree import Tree
 from oceanfs.commands.history.steps_back import HistoryStep, HistorySteps
 from oceanfs.commands.history.trail_changes import changes_on_trail
 from oceanfs.device import Device
+from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.volume.attribution import AuthorFinder
 from oceanfs.volume.describe import PathChange, Verb, counterpart
 from oceanfs.volume.followed_path import FollowedPath, place_in
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records
+from oceanfs.volume.when import BadWhen
 
 MAX_PAUSE_NS = 10 * 10**9
 """Removals from a directory count as part of its deletion if each came within this time of the next."""
@@ -41,6 +43,16 @@ class LastState:
 
 async def last_state(device: Device, path: bytes) -> LastState | None:
     """Returns None if something has the path now, or if no kept state had it."""
+    while True:
+        situation = device.ledger.retained.situation
+        try:
+            return await _walk_back(device, path)
+        except (BadWhen, Unavailable):
+            if situation == device.ledger.retained.situation:  # Otherwise it may have met a version that then went.
+                raise
+
+
+async def _walk_back(device: Device, path: bytes) -> LastState | None:
     retrying = device.fetcher.retrying
     steps = await retrying(HistorySteps, device)
     if await retrying(steps.present.find, path) is not None:
