@@ -100,6 +100,25 @@ def test_an_undo_that_would_lose_later_work_names_it_and_changes_nothing(pair: P
             act(pair.bob, Undo(wrong))
 
 
+def test_an_undo_keeps_what_was_since_appended_to_a_log(pair: Pair) -> None:
+    def append(line: str) -> None:
+        with (pair.here / "log").open("a") as log:
+            log.write(line)
+
+    write(pair.here, {"log": "1\n", "plan": "old"})
+    version = str(pair.ann.sync())
+    append("2\n")
+    write(pair.here, {"plan": "new"})
+    id = str(act(pair.ann, Restore(pair.here.name, version)).id)
+    append("3\n")
+    act(pair.ann, Undo(id))
+    pair.settle()
+    assert texts(pair.there) == {"log": "1\n2\n3\n", "plan": "new"}
+    append("4\n")
+    with pytest.raises(OceanError, match="later work"):  # which would otherwise add the 2 again
+        act(pair.ann, Undo(id))
+
+
 def test_what_was_done_offline_is_undone_before_it_commits_and_after_it_was_merged(pair: Pair) -> None:
     write(pair.here, {"a": "a", "b": "b"})
     pair.settle()

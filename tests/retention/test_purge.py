@@ -78,6 +78,7 @@ def test_a_small_secret_goes_under_all_its_names_and_the_rest_of_history_stays(f
         after = past(device)
         assert {name: after[name] for name in before} == without(before, "app/draft", "app/.env", "app/.env~")
         assert device.client.fsck().clean
+    assert [each.path for entry in bob.client.log() for each in entry.snapshots].count("release") == 1
     assert "No old version or snapshot has" in ann.refusal("purge", "/app/.env", "--yes")
     assert "whole volume" in ann.refusal("purge", "/", "--yes")
     assert "lazy" in lazy.refusal("purge", "/app/notes", "--yes")

@@ -1,5 +1,6 @@
 """`undo`: finds the step of history that an action was, and reverses that step alone."""
 
+import os
 import re
 import time
 from collections.abc import Callable
@@ -7,10 +8,11 @@ from functools import partial
 
 import trio
 
-from oceanfs.api.actions import ActionNews, ActionResult, Undo
+from oceanfs.api.actions import ActionNews, ActionResult, PlannedChange, Undo
 from oceanfs.blocks.names import name_in
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.actions.git_refreshes import with_refreshed_indexes
+from oceanfs.commands.actions.later_appends import with_later_appends
 from oceanfs.commands.actions.running import ActionPlan, run_planned
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles
@@ -43,8 +45,10 @@ async def _plan(device: Device, id: str, edit: CommandEdit, gauge: ProgressGauge
     action = await fetcher.retrying(_recorded, present, id)
     old, new, way_back = await _step_of(device, action)
     reversal, pages = await _checked(fetcher, old, new, edit.records, gauge)
-    if (refreshed := await fetcher.retrying(with_refreshed_indexes, new, present, reversal.obstacles)).root != new.root:
-        reversal, pages = await _checked(fetcher, old, refreshed, edit.records, gauge)
+    refreshed = await fetcher.retrying(with_refreshed_indexes, new, present, reversal.obstacles)
+    rebased = await fetcher.retrying(with_later_appends, old, refreshed, present, reversal.obstacles)
+    if rebased.new.root != new.root:
+        reversal, pages = await _checked(fetcher, rebased.old, rebased.new, edit.records, gauge)
     stage = gauge.begin("Reversing", "files", sum(map(len, pages)))
     for step in reversal.passes:
         for page in pages:
@@ -59,7 +63,8 @@ async def _plan(device: Device, id: str, edit: CommandEdit, gauge: ProgressGauge
     editors = await fetcher.retrying(_former_editors, sides, edit.records)
     relisted = [change for page in pages for change in page if change.conflict_changed and change.old and change.new]
     kept = await fetcher.retrying(_only_relisted, relisted, edit.records)
-    return ActionPlan(ActionKind.UNDO, action.subject, action.kind, kept=kept, editors=editors)
+    busy = [PlannedChange("modified", os.fsdecode(path), None, "") for path in rebased.paths]
+    return ActionPlan(ActionKind.UNDO, action.subject, action.kind, kept=kept, editors=editors, busy=busy)
 
 
 async def _checked(

@@ -271,8 +271,11 @@ class _Search:
         if (ino := step.before.entry(*link)) is None:
             return None
         has_died = counterpart(step.before, step.after, ino) is None
-        if step.after.entry(*link) is not None and not has_died:
-            return None
+        if (successor := step.after.entry(*link)) is not None:
+            # A file that is made anew within one version, as by a merge, was rewritten and not deleted.
+            is_rewritten = step.version == step.position - 1 and successor not in step.before
+            if not has_died or (is_rewritten and step.after[successor].is_file and step.before[ino].is_file):
+                return None
         place = place_in(present, step.before, path := step.before.path_at(link))
         if place in self._past_places or self._directory not in (None, os.path.dirname(place)):
             return None

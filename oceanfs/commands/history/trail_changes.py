@@ -16,6 +16,7 @@ from oceanfs.volume.describe import Describer, PathChange, Verb, counterpart
 from oceanfs.volume.followed_path import FollowedPath
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.records import Records
+from oceanfs.volume.snapshots import find_snapshot
 
 MAX_LOGGED_CHANGES = 1000
 
@@ -111,7 +112,13 @@ class _TrailInodes:
 
 
 def snapshots_changed(old: Tree, new: Tree) -> tuple[Change, ...]:
-    changes = snapshot_changes(old, new)
+    """Leaves out a snapshot that a purge has only rewritten."""
+
+    def is_same(name: bytes) -> bool:
+        was, now = (find_snapshot(Records(tree), name) for tree in (old, new))
+        return was is not None and now is not None and (was.time_ns, was.version) == (now.time_ns, now.version)
+
+    changes = (each for each in snapshot_changes(old, new) if not (each.old and each.new and is_same(each.key)))
     return tuple(
         Change(Verb.REMOVED if each.new is None else Verb.ADDED, os.fsdecode(each.key), None) for each in changes
     )

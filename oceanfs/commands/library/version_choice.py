@@ -61,7 +61,8 @@ def choose(
         kept = None if where.vguid is not None else retained.at_or_before(number, retained.due_at(until_ns))
         if kept is None or not _qualifies(chain, where, newest := chain.version(kept), now_ns, since_ns):
             fate = "is not kept that long" if retained.is_kept(number) else "was dropped"
-            raise Expired(f"Version {number} {fate}; see `oceanfs-ctl retention`, and read a later one.")
+            asked = max(number, where.min_number or 0)  # Of a pruned one, only an earlier record was found.
+            raise Expired(f"Version {asked} {fate}; see `oceanfs-ctl retention`, and read a later one.")
     if where.vguid is not None or where.min_number == newest.body.number or is_local(newest):
         return newest
     for older in islice(_lasting_before(chain, retained, newest.body.number, until_ns), MAX_OLDER):
