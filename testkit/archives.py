@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from random import Random
@@ -49,9 +49,19 @@ def fragments_in(*targets):
 
 
 def bytes_in(*directories):
-    """A daemon may delete files and directories while they are counted."""
-    paths = (Path(parent, name) for each in directories for parent, _, names in os.walk(each) for name in names)
-    return sum(map(_size_unless_gone, paths))
+    return sum(_of_each_file(os.path.getsize, directories))
+
+
+def contents_in(*directories):
+    return _of_each_file(Path.read_bytes, directories)
+
+
+def _of_each_file(read, directories):
+    """Begins again if a daemon deletes a file meanwhile, since its content may have moved to an unlisted one."""
+    while True:
+        paths = [Path(parent, name) for each in directories for parent, _, names in os.walk(each) for name in names]
+        with suppress(FileNotFoundError):
+            return [read(path) for path in paths if not (path.is_symlink() or path.is_socket())]
 
 
 def _size_unless_gone(path):

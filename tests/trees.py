@@ -117,6 +117,14 @@ def texts(top: Path) -> dict[str, str]:
     return {str(path.relative_to(top)): path.read_text() for path in top.rglob("*") if path.is_file()}
 
 
+def texts_so_far(top: Path) -> dict[str, str]:
+    """For a wait, during which a daemon may move or delete a file between the listing and the reading."""
+    try:
+        return texts(top)
+    except FileNotFoundError:
+        return {}
+
+
 def names(directory: Path) -> list[str]:
     return sorted(os.listdir(directory))
 

@@ -10,6 +10,7 @@ from testkit.archives import (
     MIB,
     archiver,
     bytes_in,
+    contents_in,
     empty,
     fragments_in,
     noise,
@@ -28,9 +29,10 @@ def test_it_archives_unasked_in_few_objects_that_show_nothing(fleet):
     (ann.root / "a-telling-name").write_text("a telling text " * 20)
     version = ann.sync()
     wait_for(lambda: ann.client.archive_status().version == version, "the version to be archived")
-    assert not any(b"telling" in path.read_bytes() for path in objects_in(*targets))
+    assert not any(b"telling" in each for each in contents_in(*targets))
 
     ann.configure("archive_interval", "1h")
+    ann.client.archive_now()  # so that the round has ended
     before = set(objects_in(*targets))
     for number in range(3):
         (ann.root / "note").write_text(str(number))
@@ -140,7 +142,7 @@ def test_space_returns_once_every_target_can_be_told(fleet):
         ann.client.archive_now()
         assert bytes_in(*targets[:5]) > 1.25 * 22 * MIB
     wait_for(lambda: sum(each.bytes for each in ann.client.archive_status().targets) < 3.3 * MIB, "compaction")
-    assert bytes_in(*targets) < 3.3 * MIB
+    wait_for(lambda: bytes_in(*targets) < 3.3 * MIB, "the old fragments to be deleted")
     heir = recovered(fleet, targets[2:])
     assert (heir.root / "kept").read_bytes() == noise(1, 2 * MIB) and heir.client.fsck().clean
 

@@ -35,7 +35,7 @@ def ring(devices: Fleet) -> Iterator[list[Device]]:
 def test_each_device_comes_to_have_two_connections_and_reaches_all(ring: list[Device]) -> None:
     wait_for(lambda: is_ring(ring), "a ring")
     wait_until_connected(*ring)
-    assert all(device.status().quorum for device in ring)
+    wait_for(lambda: all(device.status().quorum for device in ring), "word of the voter")
 
 
 def test_work_commits_and_is_read_from_across_the_ring(ring: list[Device]) -> None:
@@ -46,7 +46,7 @@ def test_work_commits_and_is_read_from_across_the_ring(ring: list[Device]) -> No
     assert reader.sync() >= version
     assert (reader.root / "file").read_bytes() == data
     wait_for(lambda: writer.status().copies == len(ring), "word of every copy")
-    assert is_ring(ring)
+    wait_for(lambda: is_ring(ring), "a ring still")  # A slow fetch calls other members for a while.
 
 
 def test_members_that_are_away_are_skipped_and_taken_back(ring: list[Device]) -> None:

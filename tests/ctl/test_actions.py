@@ -27,7 +27,7 @@ from oceanfs.api.files import DescribeConflicts
 from testkit.devices import CTL, Device, Fleet, Pair, apart, run, wait_for
 from tests.clashes import clash, untagged
 from tests.ctl.test_merged import ANNS, BOBS, BOTH, merge
-from tests.trees import texts, write
+from tests.trees import texts, texts_so_far, write
 
 
 def act(device: Device, action: Action) -> ActionResult:
@@ -233,7 +233,7 @@ def test_a_restore_says_what_becomes_of_ignored_paths(fleet: Fleet) -> None:
     id = str(act(ann, Restore("p", version)).id)
     assert texts(ann.root / "p") == {"kept": "", "a.tmp": "a", "covered.tmp": "local", "new.ignored/deep/b.tmp": "b"}
     assert [(each.path, each.new_path) for each in act(ann, Undo(id)).ignored] == [("p/new.ignored", "p/new")]
-    wait_for(lambda: texts(ann.root) == before, "the ignored file to move back")
+    wait_for(lambda: texts_so_far(ann.root) == before, "the ignored file to move back")
 
 
 ANN, BOB = "printf ann > d/f", "printf bob > d/f"

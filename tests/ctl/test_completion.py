@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from testkit.devices import CTL, run
+from testkit.devices import CTL, run, wait_for
 
 SCRIPT = """
 eval "$(oceanfs-ctl completion bash)"
@@ -28,8 +28,9 @@ def test_tab_offers_devices_and_only_those_snapshots_that_are_safe_unquoted(pair
     names = "tab-safe", "tab$(touch x)", "tab\x1b[2J", "tab two"
     for name in names:
         pair.ann.client.create_snapshot(name)
-    assert offered(pair.ann, "revoke", "") == ["ann", "bob"]
-    assert offered(pair.ann, "restore", "x", "--at", "tab") == ["tab-safe"]
+    # A daemon that takes over a second to answer is given up on, and then nothing is offered.
+    assert wait_for(lambda: offered(pair.ann, "revoke", ""), "an offer") == ["ann", "bob"]
+    assert wait_for(lambda: offered(pair.ann, "restore", "x", "--at", "tab"), "an offer") == ["tab-safe"]
     for name in names:
         pair.ann.client.delete_snapshot(name)
 

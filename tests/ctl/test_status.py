@@ -73,8 +73,9 @@ def test_status_warns_while_one_device_has_the_only_key(solo: Device, pair: Pair
     assert not any("has the key" in warning for warning in pair.ann.status().warnings)
 
 
-def test_status_json_gives_each_warning_a_kind(solo: Device) -> None:
-    report = solo.json("status")
+def test_status_json_gives_each_warning_a_kind(fleet: Fleet) -> None:
+    """On a shared device, another test may have left the warning of a mass change."""
+    report = fleet.founder().json("status")
     assert [each["kind"] for each in report["cautions"]] == ["only_key", "only_admin"]
     assert [f"{each['message']} {each['advice']}" for each in report["cautions"]] == report["warnings"]
 

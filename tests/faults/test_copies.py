@@ -10,7 +10,7 @@ from oceanfs import OceanError
 from oceanfs.blocks.store import Store
 from oceanfs.ledger.clone_detector import CloneDetector
 from testkit.devices import ANY_PORT, Device, Fleet, free_address, run, settle, wait_for, wait_until_connected
-from tests.trees import texts
+from tests.trees import texts, texts_so_far
 
 
 def back_up(device: Device) -> Path:
@@ -52,7 +52,10 @@ def test_a_restored_device_deletes_nothing_and_keeps_what_it_writes(fleet: Fleet
     write(bob.mount(), "after-restore")  # under the counter that "forgotten" had
     bob.go_online()
 
-    wait_for(lambda: "forgotten" in texts(bob.root) and "after-restore" in texts(ann.root), "ann and bob to share")
+    wait_for(
+        lambda: "forgotten" in texts_so_far(bob.root) and "after-restore" in texts_so_far(ann.root),
+        "ann and bob to share",
+    )
     assert not bob.status().voting
     assert "restored" in bob.ctl("status").stdout
     with pytest.raises(OceanError, match="still waiting"):  # ann and bob would be a majority, if bob voted
@@ -139,7 +142,7 @@ def test_two_restored_voters_of_three_vote_again_once_all_have_met(fleet: Fleet)
     restore(bob, backups[0])
     restore(cat, backups[1])
     write(bob.mount(), "new")
-    wait_for(lambda: any("bob" in warning for warning in ann.status().warnings), "ann to hear of it")
+    wait_for(lambda: "bob" in ann.warnings().get("others_abstaining", ""), "ann to hear of it")
     assert not ann.status().quorum
     settle(ann, bob, cat.mount())
     assert texts(cat.root) == {"forgotten": "forgotten", "new": "new"}

@@ -87,13 +87,15 @@ def test_devices_on_one_lan_find_each_other_with_no_address_known(lan, fleet, tm
         bob.go_online()
         wait_for(bob.connected, "the two to find each other")
 
+        wait_for(
+            lambda: b"192.0.2.11:7411" in capture.read_bytes(), "ann's announcement, since bob's may have sufficed"
+        )
         ann.configure("mdns", "off")
         bob.configure("listen", "127.0.0.1:0")
         wait_for(lambda: not here.runs_mdns() and not there.runs_mdns(), "both to stop")
 
     heard, report = capture.read_bytes(), ann.status()
     assert b"_oceanfs" in heard
-    assert b"192.0.2.11:7411" in heard
     for digits in (report.volume, *(member.id for member in report.members)):
         assert digits[:16].encode() not in heard
         assert bytes.fromhex(digits[:16]) not in heard

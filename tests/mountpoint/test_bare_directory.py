@@ -11,7 +11,7 @@ import pytest
 from testkit.devices import ANY_PORT, Fleet, run, wait_for
 from testkit.git import git, git_script
 from tests.posix.users import UsersDevice, users_namespace
-from tests.trees import names, texts, write
+from tests.trees import names, texts, texts_so_far, write
 
 
 @pytest.fixture
@@ -140,7 +140,7 @@ def test_a_reader_mounts_over_what_was_left_and_takes_it_in_once_promoted(fleet:
     write(bob.root, {"left": "by root"})
     assert "still beneath the mount" in bob.ctl("mount", bob.root).stderr
     ann.client.set_member("bob", role="writer")
-    wait_for(lambda: texts(bob.root) == {"left": "by root"}, "the file to be taken in")
+    wait_for(lambda: texts_so_far(bob.root) == {"left": "by root"}, "the file to be taken in")
 
 
 def test_a_mount_elsewhere_gives_the_mode_back_and_the_mountpoint_of_0_1_0_is_known(fleet: Fleet) -> None:

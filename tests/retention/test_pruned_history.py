@@ -10,7 +10,7 @@ from testkit.devices import ANY_PORT, Device, Fleet, settle, wait_for
 from tests.commands.test_bundles import carry, pack
 from tests.faults.test_copies import back_up, restore
 from tests.group.test_recovery import leave_behind, reconnect
-from tests.trees import texts
+from tests.trees import texts, texts_so_far
 
 POLICY = "all:1s"
 
@@ -145,7 +145,7 @@ def test_a_storage_device_brings_back_abandoned_work_whose_versions_it_has_prune
     box.go_offline()
     bob.client.recover(key)
     reconnect(bob, box)
-    wait_for(lambda: texts(bob.root) == expected, "the work that only box has")
+    wait_for(lambda: texts_so_far(bob.root) == expected, "the work that only box has")
 
 
 def test_work_that_two_holders_have_thinned_differently_comes_back_once(fleet: Fleet) -> None:
@@ -164,7 +164,7 @@ def test_work_that_two_holders_have_thinned_differently_comes_back_once(fleet: F
     bob.client.recover(key)
     bob.client.set_retention("default")
     reconnect(bob, box)
-    wait_for(lambda: texts(bob.root) == expected, "the work that box has as one change")
+    wait_for(lambda: texts_so_far(bob.root) == expected, "the work that box has as one change")
     bob.sync()
     ann.mount()
     wait_for(lambda: ann.status().generation, "ann to follow")

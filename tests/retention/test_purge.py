@@ -110,7 +110,8 @@ def test_a_large_file_gives_its_space_back_on_a_keyless_device_by_bundle_and_in_
     carry(ann, server)
     wait_for(lambda: server.client.gc(force=True) and stored_bytes(server) < 2 * MIB, "the server to free it")
     wait_for(lambda: ann.client.archive_now() and bytes_in(shelf) < 2 * MIB, "the archive to free it")
-    assert (MIB < stored_bytes(ann) < 2 * MIB, server.client.fsck().clean) == (True, True)
+    wait_for(lambda: MIB < stored_bytes(ann) < 2 * MIB, "ann to end its erasing, which copies what stays")
+    assert server.client.fsck().clean
     ann.stop()
     heir = recovered(fleet, [shelf])
     for state in (str(early), "named"):

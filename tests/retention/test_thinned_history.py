@@ -9,6 +9,7 @@ import pytest
 
 import oceanfs
 from oceanfs.errors import OceanError
+from testkit.archives import stored_bytes
 from testkit.devices import Device, Fleet, settle, wait_for
 from tests.commands.test_bundles import carry, pack
 from tests.faults.test_dropped_history import MIB
@@ -102,9 +103,10 @@ def test_a_file_that_is_open_in_the_past_outlasts_its_version(fleet: Fleet) -> N
     (ann.root / "old").unlink()
     with (ann.root / ".snapshots" / str(number) / "old").open("rb") as file:
         ann.client.drop_history()
-        assert ann.client.gc().freed_bytes < MIB // 2
+        ann.client.gc()
+        assert stored_bytes(ann) > MIB
         assert file.read() == data
-    wait_for(lambda: ann.client.gc().freed_bytes > MIB // 2, "the closed file to be collected")
+    wait_for(lambda: ann.client.gc() and stored_bytes(ann) < MIB // 2, "the closed file to be collected")
 
 
 @pytest.mark.parametrize("is_base_gone", [False, True])

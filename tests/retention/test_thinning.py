@@ -58,6 +58,7 @@ def test_a_shorter_policy_shows_what_would_go_and_asks(fleet: Fleet) -> None:
     assert "Only an admin" in bob.refusal("retention", "all:1s", "--yes")
     assert "all:1d" in ann.refusal("retention", "sometimes")
 
+    bob.sync()  # The command waits only a few seconds for a writer that is still fetching.
     assert ann.json("retention", "all:1s", "--yes")["oldest"] > dropped
     assert stored_bytes(ann) < MIB
     bob.sync()

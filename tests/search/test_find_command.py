@@ -3,6 +3,7 @@
 import os
 import unicodedata
 
+from testkit.archives import stored_bytes
 from testkit.devices import Fleet, Pair, settle, wait_for
 
 
@@ -45,9 +46,10 @@ def test_a_lazy_device_fetches_no_content_and_a_keyless_one_keeps_no_index(fleet
             ("film-2", False),
             ("film-1", True),
         ]
-    assert sum(pack.stat().st_size for pack in lazy.state.glob("store/packs/*")) < 1 << 20
+    assert stored_bytes(lazy) < 1 << 20
 
     assert (bob.state / "names.db").stat().st_mode & 0o777 == 0o600
     ann.ctl("members", "set", "bob", "--role", "storage")
     wait_for(lambda: not list(bob.state.glob("names.db*")), "the index to go")
+    wait_for(lambda: bob.log().count("serving") == 2, "bob to start anew")
     assert "storage device" in bob.refusal("find", "film")

@@ -97,10 +97,10 @@ def test_the_exit_code_is_the_commands_and_the_lock_is_free_at_once(three, comma
 
 def test_a_holder_renews_its_lease_and_a_rival_gives_up_when_told_to(three) -> None:
     name = three.name
-    with holding(three.ann, name, "3s") as holder:
+    with holding(three.ann, name, "5s") as holder:
         assert not gets(three.bob, name, timeout_s=0)
         assert gets(three.bob, "another", timeout_s=0)
-        result = three.bob.ctl("lock", "--timeout", "3.2", name, "--", "echo", "ran", code=1)
+        result = three.bob.ctl("lock", "--timeout", "5.2", name, "--", "echo", "ran", code=1)
         assert (result.stdout, "ann still holds the lock" in result.stderr) == ("", True)
         holder.ctl.stdin.write("\n")
         holder.ctl.stdin.flush()

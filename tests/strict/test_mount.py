@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from itertools import takewhile
 from pathlib import Path
 from threading import Barrier
 
@@ -96,15 +97,21 @@ def test_a_device_that_was_cut_off_catches_up_before_it_answers(three) -> None:
 def test_of_two_that_race_for_a_name_exactly_one_gets_it(three, making) -> None:
     start, first = Barrier(2, timeout=PATIENCE_S), three.ann.status().version
 
-    def race(directory: Path, who: str) -> list[bool]:
-        (directory / who).write_text(who)
-        return [start.wait() < 0 or succeeds(making, directory / f"name-{number}", who) for number in range(10)]
+    contested: list[str] = []
+    at_once(three, lambda directory, who: (directory / who).write_text(who))
 
-    anns, bobs = at_once(three, race)
-    assert [not won for won in anns] == bobs
-    assert names(three.here) == names(three.there) == sorted(["ann", "bob", *(f"name-{each}" for each in range(10))])
-    events = [event for entry in three.ann.client.log() if entry.version > first for event in entry.events]
-    assert any("aborted" in event for event in events), "they never really raced"
+    def race(directory: Path, who: str) -> list[bool]:
+        return [start.wait() < 0 or succeeds(making, directory / name, who) for name in contested[-10:]]
+
+    def have_really_raced() -> bool:
+        contested.extend([f"name-{len(contested) + each}" for each in range(10)])
+        anns, bobs = at_once(three, race)
+        assert [not won for won in anns] == bobs
+        assert names(three.here) == names(three.there) == sorted(["ann", "bob", *contested])
+        entries = takewhile(lambda entry: entry.version > first, three.ann.client.log())
+        return any("aborted" in event for entry in entries for event in entry.events)
+
+    wait_for(have_really_raced, "a round in which both had found the name free")
 
 
 def test_two_that_race_to_open_or_create_get_the_same_file(three) -> None:

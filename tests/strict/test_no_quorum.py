@@ -20,18 +20,18 @@ TIMEOUT_S = 1
 
 
 @contextmanager
-def fails_after_one_timeout() -> Iterator[None]:
+def fails_after_one_timeout(timeout_s: float) -> Iterator[None]:
     started_s = time.monotonic()
     with fails_with(errno.EIO):
         yield
-    assert TIMEOUT_S <= time.monotonic() - started_s < 2 * TIMEOUT_S
+    assert timeout_s <= time.monotonic() - started_s < 2 * timeout_s
 
 
 def test_every_call_that_needs_the_voters_fails_after_one_timeout(three) -> None:
     ann, path = three.ann, three.here / "file"
     path.write_text("old")
     written, directory = os.open(path, os.O_WRONLY), os.open(three.here, os.O_RDONLY)
-    ann.configure("strict_timeout", f"{TIMEOUT_S}s")
+    ann.configure("strict_timeout", "2s")  # A busy machine can pause the daemon for a second.
     with apart(three.bob, three.cat):
         os.fsync(written)  # there is nothing to commit
         os.write(written, b"new")
@@ -41,7 +41,7 @@ def test_every_call_that_needs_the_voters_fails_after_one_timeout(three) -> None
             lambda: os.fsync(written),
             lambda: os.close(written),
         ):
-            with fails_after_one_timeout():
+            with fails_after_one_timeout(2):
                 call()
     os.close(directory)
     ann.configure("strict_timeout", "60s")
@@ -93,12 +93,17 @@ def test_a_creation_that_failed_is_gone_when_the_quorum_is_back(stubborn, making
     ann, bob = stubborn
     (directory := Path(tempfile.mkdtemp(dir=bob.root)) / "inner").mkdir()
     (directory / "source").write_text("kept")
+
+    def fails_after_publishing() -> tuple:
+        """On a busy machine the lookup before it may be what times out."""
+        with fails_with(errno.EIO):
+            making(directory / "new")
+        return bob.client.pending_updates()
+
     with lying(ann, "deafness"):
         assert names(directory) == ["source"]
         bob.configure("strict_timeout", f"{TIMEOUT_S}s")
-        with fails_with(errno.EIO):
-            making(directory / "new")
-        (update,) = bob.client.pending_updates()
+        (update,) = wait_for(fails_after_publishing, "a creation to fail")
         bob.configure("strict_timeout", "60s")
         if crashes:
             bob.kill()

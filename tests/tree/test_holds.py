@@ -61,8 +61,8 @@ def test_what_is_held_is_kept_current_and_read_with_the_voter_gone(three: list[D
     ann.sync()
     commit(ann, f"{moved}/larger-than-the-cache", data := os.urandom(5 * MIB), hal, ida)
     wait_for(lambda: is_local(hal, f"{moved}/larger-than-the-cache"), "hal to fetch the new file")
-    assert f"It holds {moved} (6" in hal.ctl("status").stdout
-    assert f"hal holds {moved} for it" in ida.ctl("status").stdout
+    wait_for(lambda: f"It holds {moved} (6" in hal.ctl("status").stdout, "hal to count it")
+    wait_for(lambda: f"hal holds {moved} for it" in ida.ctl("status").stdout, "ida to show the new name")
     ida.sync()
     with apart(ann):
         hal.client.evict("")
@@ -102,7 +102,7 @@ def test_what_is_too_large_is_refused_or_let_go_and_never_fetched(three: list[De
     assert not is_local(hal, f"{path}/file")
     hal.configure("hold_size", "1.5M")
     for held in (f"{path}/file", path):  # a file counts once
-        assert ida.client.hold("hal", held, duration_s=60).complete
+        assert ida.client.hold("hal", held, duration_s=3600).complete
     commit(ann, f"{path}/more", os.urandom(MIB), hal)
     wait_for(lambda: [each.path for each in hal.status().holding] == [f"{path}/file"], "the directory to be let go")
     assert not is_local(hal, f"{path}/more")

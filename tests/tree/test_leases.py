@@ -61,8 +61,7 @@ def test_non_voters_find_places_by_themselves_within_the_fan_out(fleet: Fleet) -
             for device in others
         ) and sum(len(each.children) for each in reports.values()) == len(others)
 
-    wait_for(is_tree, "a tree")
-    assert len(ann.status().children) == 2
+    wait_for(lambda: is_tree() and len(ann.status().children) == 2, "a tree")
     ann.configure("fan_out", "1")
     wait_for(lambda: len(ann.status().children) == 1 and is_tree(), "a narrower tree")
     commit(ann, "file", b"for all", *others)
@@ -210,9 +209,11 @@ def test_heartbeats_come_down_and_a_reader_that_needs_a_fresher_one_gets_it(flee
 def test_a_parent_is_not_blamed_for_voters_whose_interval_is_longer(fleet: Fleet) -> None:
     ann, bea, *_ = fleet.devices
     plant(fleet, {bea: ann})
+    logged = len(bea.log())
+    wait_for(lambda: bea.status().stale_s is not None, "a first heartbeat")
     ann.configure("heartbeat_interval", "1h")
     bea.configure("heartbeat_interval", "0.1s")
     for _ in range(2):
         wait_for(lambda: bea.status().stale_s > 0.8, "the last heartbeat to age")
         wait_for(lambda: bea.status().stale_s < 0.8, "one on request")
-    assert "leaving parent" not in bea.log()
+    assert "leaving parent" not in bea.log()[logged:]

@@ -13,6 +13,7 @@ import pytest
 from oceanfs import Volume, always
 from oceanfs.ui.endpoints.timeline import PAGE_VERSIONS
 from oceanfs.ui.texts import COMPARED_BYTES
+from testkit.archives import contents_in
 from testkit.devices import PATIENCE_S
 from tests.ui.pages import Page
 
@@ -23,7 +24,7 @@ def test_the_command_prints_one_address_that_lasts_as_long_as_the_daemon(fleet, 
     first = Page(url)
     assert first.request(f"/?token={first.token}").status == 200
     assert first.ask("overview")["verdict"]["title"] == "Your work is on this device only"
-    assert not any(first.token.encode() in file.read_bytes() for file in ann.state.iterdir() if file.is_file())
+    assert not any(first.token.encode() in each for each in contents_in(ann.state))
     assert "--stop" in ann.refusal("ui", "--port", str(first.port ^ 1))
 
     (opener := tmp_path / "browser").write_text(f'#!/bin/sh\nprintf %s "$1" > {tmp_path}/opened\n')

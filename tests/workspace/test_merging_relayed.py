@@ -3,7 +3,7 @@
 import pytest
 
 from testkit.devices import Fleet, settle, wait_for, wait_until_connected
-from tests.trees import texts
+from tests.trees import texts, texts_so_far
 
 BASE, MERGED = "one\ntwo\nthree\n", {"notes": "ONE\ntwo\nTHREE\n"}
 
@@ -23,7 +23,7 @@ def test_a_change_is_relayed_and_merged_while_its_author_is_away(fleet: Fleet, r
     wait_for(lambda: relay.status().pending == bob.status().pending > 0, "the relay to hold bob's work")
     bob.stop()
     ann.go_online()
-    wait_for(lambda: texts(ann.root) == MERGED, "bob's change to reach ann")
+    wait_for(lambda: texts_so_far(ann.root) == MERGED, "bob's change to reach ann")
     settle(ann, relay)
     settle(ann, bob.mount(), relay)
     assert (texts(bob.root), bob.client.conflicts()) == (MERGED, ())
@@ -41,10 +41,10 @@ def test_devices_with_no_quorum_merge_their_work_and_one_of_them_has_it_committe
     (bob.root / "notes").write_text(BASE.replace("one", "ONE"))
     (cat.root / "notes").write_text(BASE.replace("three", "THREE"))
     cat.go_online()
-    wait_for(lambda: texts(bob.root) == texts(cat.root) == MERGED, "the tentative merge")
+    wait_for(lambda: texts_so_far(bob.root) == texts_so_far(cat.root) == MERGED, "the tentative merge")
     assert bob.status().version == cat.status().version == version
     cat.stop()
     ann.go_online()
-    wait_for(lambda: texts(ann.root) == MERGED, "both changes to reach ann")
+    wait_for(lambda: texts_so_far(ann.root) == MERGED, "both changes to reach ann")
     settle(ann, bob)
     assert ann.status().version > version

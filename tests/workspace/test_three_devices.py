@@ -81,8 +81,7 @@ def test_a_member_that_was_off_while_another_joined_learns_of_it_from_the_newcom
     bob.stop()
     cat.mount()
     wait_for(lambda: cat.connected() == {"dan"}, "cat to accept dan")
-    wait_for((cat.root / "hello").exists, "dan's file to reach cat")
-    assert texts(cat.root) == {"hello": "from dan"}
+    wait_for(lambda: texts(cat.root) == {"hello": "from dan"}, "dan's file to reach cat")
     assert {member.name: member.weight > 0 for member in cat.status().members} == {
         "ann": True,
         "bob": True,
