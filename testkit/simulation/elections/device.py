@@ -177,7 +177,7 @@ class Device:
     def _converse(self, peer: Connection) -> None:
         """Does what the greeting does: only commits pass until both are members, and none go to one that has left."""
         ledger, peers, elections, feed = self.ledger, self.peers, self.elections, PeerFeed(peer, self.ledger)
-        protocols = [CommitProtocol(peer, ledger, peers, elections, feed, None, feed, feed)]
+        protocols = [CommitProtocol(peer, ledger, peers, elections, None, feed, None, feed, feed)]
         if self._are_both_members(peer):
             peers.add(peer)
             queue = OfferQueue(peer, ledger, peers, self._offer_receiver, feed)
