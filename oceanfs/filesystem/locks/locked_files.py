@@ -80,8 +80,8 @@ class LockedFiles:
             return self._link_in_repository(ino)
         shared = self._working.layers.shared
         link, conflict = shared.first_link(ino), shared.conflict(ino)
-        if link and opened_as and conflict and (conflict.name, conflict.copy_name) == (opened_as.name, link.name):
-            return Link(link.parent, conflict.name)
+        if link and opened_as and conflict and conflict.copy_name == link.name:  # It may be a copy of a copy by now.
+            return Link(link.parent, opened_as.name)
         return link
 
     def _link_in_repository(self, ino: Ino) -> Link | None:
