@@ -97,7 +97,8 @@ def metadata(fleet: Fleet) -> Iterator[Measurement]:
 def steady(log_fleet: Fleet, database_fleet: Fleet, minutes: int) -> Iterator[Measurement]:
     """Each has a volume of two devices, and is written ten times a second.
 
-    The targets are for a year and for a day, so the growth in the second half of the run is carried on to those.
+    The log's growth in the second half of the run is carried on to a year. The database's is not steady, since a
+    state can differ from another by no more than its size, so `tools/bench year` simulates its day.
     """
     (logger, _), (clerk, _) = pairs = log_fleet.mounted("ann", "bob"), database_fleet.mounted("ann", "bob")
     with closing(sqlite3.connect(clerk.root / "db", isolation_level=None)) as database:
@@ -116,17 +117,15 @@ def steady(log_fleet: Fleet, database_fleet: Fleet, minutes: int) -> Iterator[Me
                 writes += 1
                 if not halfway and elapsed_s >= 30 * minutes:
                     halfway = [max(map(state_bytes, pair)) for pair in pairs]
-        cases = (
-            ("A log", "a year", YEAR_S, 2 * LOG_BYTES_PER_S * YEAR_S + 100e6),
-            ("A 200 MB database", "a day", DAY_S, 1e9),
-        )
-        for (name, span, span_s, limit_bytes), pair, half_bytes in zip(cases, pairs, halfway, strict=True):
-            size_bytes, kept = max(map(state_bytes, pair)), pair[0].client.retention()
+        sizes = [max(map(state_bytes, pair)) for pair in pairs]
+        for name, pair, size_bytes in zip(("A log", "A 200 MB database"), pairs, sizes, strict=True):
+            kept = pair[0].client.retention()
             measured = f"{size_bytes / 1e6:,.0f} MB; {kept.kept:,} of {kept.newest + 1:,} versions kept"
             yield Measurement(f"{name}, {writes:,} writes in {minutes} minutes", measured)
-            later_bytes = size_bytes + (size_bytes - half_bytes) * (span_s / (30 * minutes) - 2)
-            figures = f"{later_bytes / 1e9:,.1f} GB", f"{limit_bytes / 1e9:,.1f} GB"
-            yield Measurement(f"The same, extrapolated to {span}", *figures, later_bytes <= limit_bytes)
+        later_bytes = sizes[0] + (sizes[0] - halfway[0]) * (YEAR_S / (30 * minutes) - 2)
+        limit_bytes = 2 * LOG_BYTES_PER_S * YEAR_S + 100e6
+        figures = f"{later_bytes / 1e9:,.1f} GB", f"{limit_bytes / 1e9:,.1f} GB"
+        yield Measurement("The log, extrapolated to a year", *figures, later_bytes <= limit_bytes)
 
 
 def measure(bench: Bench, only: str | None, size_mib: int, minutes: int) -> Iterator[Measurement]:

@@ -109,6 +109,7 @@ def log_for_a_year(fleet: Fleet, days: int) -> Iterator[Measurement]:
 def database_for_a_day(fleet: Fleet) -> Iterator[Measurement]:
     device, sizes = fleet.device("clerk"), list[int]()
     simulate(device, partial(update_pages, sizes, device), DAY_S, DATABASE_STEP_S)
+    yield Measurement("A 200 MB database, after an hour", f"{sizes[0] / 1e6:,.0f} MB")
     measured = f"{max(sizes) / 1e6:,.0f} MB"
     yield Measurement("A 200 MB database, the most in its first day", measured, "1,000 MB", max(sizes) <= 1e9)
 

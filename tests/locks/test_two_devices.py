@@ -336,3 +336,24 @@ def test_a_lock_in_a_repository_waits_for_the_git_command_that_holds_its_files_b
             until_waiting(taker.pid)
             git.stdin.close()
             assert taker.stdout.read() == b"1"
+
+
+def test_a_lock_file_that_became_a_conflict_copy_keeps_its_lock_when_the_copy_goes(pair: Pair) -> None:
+    share(pair, "lock")
+    with opened(pair.there / "lock") as waiter:
+        lock("flock", waiter)
+        lock("flock", waiter, UNLOCK)
+        with apart(pair.bob):
+            (pair.here / "lock").write_bytes(b"\0 by ann")
+            pair.ann.sync()
+            os.write(waiter, b"\0 by bob")
+            os.fsync(waiter)
+        wait_until_connected(pair.ann, pair.bob)
+        lock("flock", waiter, waits=True)
+        pair.settle()
+        lock("flock", waiter, UNLOCK)
+        (copy,) = pair.here.glob("lock.conflict-bob-*")
+        copy.unlink()
+        pair.settle()
+        lock("flock", waiter, waits=True)
+        assert run("flock", "--nonblock", pair.here / "lock", "true", code=None).returncode == 1

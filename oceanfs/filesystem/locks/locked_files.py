@@ -67,21 +67,26 @@ class LockedFiles:
 
     def _find_keys(self, file: LockedFile) -> None:
         space, ino = b"flock" if file.is_flock else b"fcntl", self.ino_of(file)
-        link = None if ino is None else self._link_of(ino, file.opened_as)
+        link = None if ino is None else self._link_of(ino, file)
         keys = [space + (ino or file.node).to_bytes(8)]
         if link is not None:
             keys.append(space + blake3(self._working.layers.shared.path_at(link)).digest(_PATH_HASH_BYTES))
         file.is_local = ino is None or (is_local(ino) and link is None)
         self.table.set_keys(file, tuple(keys))
 
-    def _link_of(self, ino: Ino, opened_as: Link | None) -> Link | None:
-        """A file that became a conflict copy while it was open is still, to its program, the file of the old name."""
-        if is_local(ino):
+    def _link_of(self, ino: Ino, file: LockedFile) -> Link | None:
+        """A file that became a conflict copy while it was open is still, to its program, the file of the old name.
+
+        It stays so whatever later merges make of the copy, which may be a copy of it, or nothing.
+        """
+        if is_local(ino) and file.stands_for is None:
             return self._link_in_repository(ino)
-        shared = self._working.layers.shared
+        shared, opened_as = self._working.layers.shared, file.opened_as
+        if file.stands_for is not None and file.stands_for.parent in shared:
+            return file.stands_for
         link, conflict = shared.first_link(ino), shared.conflict(ino)
-        if link and opened_as and conflict and conflict.copy_name == link.name:  # It may be a copy of a copy by now.
-            return Link(link.parent, opened_as.name)
+        if link and opened_as and conflict and conflict.copy_name == link.name != opened_as.name:
+            link = file.stands_for = Link(link.parent, opened_as.name)
         return link
 
     def _link_in_repository(self, ino: Ino) -> Link | None:

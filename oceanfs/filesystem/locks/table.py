@@ -38,6 +38,8 @@ class LockedFile:
     opened_as: Link | None
     keys: tuple[bytes, ...] = ()
     is_local: bool = False
+    stands_for: Link | None = None
+    """The name that it was opened by, once a merge has made it a conflict copy."""
     handles: set[int] = field(default_factory=set)
     holdings: dict[Hashable, Holding] = field(default_factory=dict)
     """By owner."""
