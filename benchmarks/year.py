@@ -10,7 +10,6 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import closing
 from functools import partial
-from itertools import count
 from pathlib import Path
 
 import click
@@ -114,35 +113,34 @@ def database_for_a_day(fleet: Fleet) -> Iterator[Measurement]:
     yield Measurement("A 200 MB database, the most in its first day", measured, "1,000 MB", max(sizes) <= 1e9)
 
 
-def command_times_s(fleet: Fleet, versions: int) -> dict[str, float]:
-    """Each volume keeps as many versions, and as much data. These are medians, on real daemons."""
-    device, names = fleet.device(f"after-{versions}"), count()
-    simulate(device, partial(write, versions, 0.5, 1000, offset=0), versions * 0.5, 0.5)
+def command_times_s(fleet: Fleet, device: Device) -> dict[str, float]:
+    """Times each command once, on real daemons."""
 
     def join() -> None:
-        newcomer = fleet.device(f"new-{versions}-{next(names)}").join(device.client.invite("reader", voter=False))
+        newcomer = fleet.device(f"new-{len(fleet.devices)}").join(device.client.invite("reader", voter=False))
         wait_for(lambda: not newcomer.status().missing_versions, "the history")
 
-    def timed_s(action: Callable[[], object]) -> float:
+    actions = {"start": device.start, "log": lambda: list(device.client.log()), "gc": device.client.gc, "join": join}
+    times_s = {}
+    for name, action in actions.items():
         began_s = time.monotonic()
         action()
-        return time.monotonic() - began_s
-
-    actions = {"start": device.start, "log": lambda: list(device.client.log()), "gc": device.client.gc, "join": join}
-    times_s: dict[str, list[float]] = {name: [] for name in actions}
-    for _ in range(ROUNDS):
-        for name, action in actions.items():
-            times_s[name].append(timed_s(action))
-        for each in (device, fleet.devices[-1]):
-            each.stop()
-    return {name: statistics.median(each) for name, each in times_s.items()}
+        times_s[name] = time.monotonic() - began_s
+    for each in (device, fleet.devices[-1]):
+        each.stop()
+    return times_s
 
 
 def commands(fleet: Fleet) -> Iterator[Measurement]:
-    few, many = (command_times_s(fleet, versions) for versions in (FEW_VERSIONS, MANY_VERSIONS))
-    for name, few_s in few.items():
-        case, ratio = f"`{name}` after {MANY_VERSIONS:,} versions, and after {FEW_VERSIONS:,}", many[name] / few_s
-        measured = f"{many[name]:.2f} s and {few_s:.2f} s: {ratio:.2f}"
+    """The two volumes keep as many versions and as much data, and take turns."""
+    devices = {versions: fleet.device(f"after-{versions}") for versions in (MANY_VERSIONS, FEW_VERSIONS)}
+    for versions, device in devices.items():
+        simulate(device, partial(write, versions, 0.5, 1000, offset=0), versions * 0.5, 0.5)
+    rounds = [[command_times_s(fleet, device) for device in devices.values()] for _ in range(ROUNDS)]
+    for name in rounds[0][0]:
+        many_s, few_s = (statistics.median(each[side][name] for each in rounds) for side in (0, 1))
+        case, ratio = f"`{name}` after {MANY_VERSIONS:,} versions, and after {FEW_VERSIONS:,}", many_s / few_s
+        measured = f"{many_s:.2f} s and {few_s:.2f} s: {ratio:.2f}"
         yield Measurement(case, measured, f"{MAX_SLOWDOWN} times", ratio <= MAX_SLOWDOWN)
 
 

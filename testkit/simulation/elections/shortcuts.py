@@ -49,5 +49,5 @@ def share_answers(patch: MonkeyPatch) -> None:
         patch.setattr(module, name, answer)
 
     share(motions, "effect_of", lambda motion, tip, roster: (motion.mover, motion.action, tip.version.id, roster.id))
-    share(offer_receiver, "check_candidate", lambda candidate, tip, is_applied: (candidate.id, tip.version.id))
+    share(offer_receiver, "check_candidate", lambda candidate, tip, is_applied, _pruned: (candidate.id, tip.version.id))
     share(ledger, "check_commit", lambda commit, tip: (commit.id, commit.certificate, tip.version.id))
