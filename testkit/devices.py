@@ -36,9 +36,11 @@ CTL = str(Path(sys.executable).with_name("oceanfs-ctl"))
 ANY_PORT = "127.0.0.1:0"
 NO_MULTICAST = {"OCEANFS_NO_MDNS": "1"}
 """For every daemon, should one listen on a real network. A test of mDNS takes it away, in namespaces of its own."""
+NO_PORT_MAPPING = {"OCEANFS_NO_PORT_MAPPING": "1"}
+"""For every daemon but those behind the routers of `testkit.routers`, so that none asks a real router for a port."""
 NO_DESKTOP = {"DBUS_SESSION_BUS_ADDRESS": "disabled:"}
 """For every daemon, so that none notifies a real desktop. A test of notifications names a bus of its own."""
-os.environ.update(NO_MULTICAST | NO_DESKTOP)
+os.environ.update(NO_MULTICAST | NO_PORT_MAPPING | NO_DESKTOP)
 PATIENCE_S = 60
 HUNG_S = 200
 """Less than pytest's own timeout, whose signal cannot interrupt a call into a hung mount."""
@@ -101,7 +103,7 @@ class Device:
     def environment(self) -> dict[str, str]:
         """Keeps a command that finds no device away from the real user's."""
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(("OCEANFS_", "XDG_"))}
-        return {**inherited, **NO_MULTICAST, "HOME": str(self.home)}
+        return {**inherited, **NO_MULTICAST, **NO_PORT_MAPPING, "HOME": str(self.home)}
 
     def command(self, *arguments: Argument) -> list[Argument]:
         return [CTL, "--state", self.state, *arguments]

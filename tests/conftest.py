@@ -3,6 +3,7 @@
 fleet          makes devices for one test alone, which may stop, kill or reconfigure them
 solo, folder   a mounted device that tests share, and a new directory in its mount
 pair           two mounted voters that tests share, and a new directory as each of them shows it
+internet       makes routers and machines, in network namespaces that lead nowhere else
 """
 
 import os
@@ -16,6 +17,7 @@ import pytest
 
 from oceanfs.mount.preflight import CannotMount, check_fuse
 from testkit.devices import Device, Fleet, Pair, run, settle
+from testkit.routers import Internet
 from tests.isolation import enter_private_namespaces
 
 _folder_names = (f"test-{number}" for number in count())
@@ -59,6 +61,12 @@ def superuser() -> None:
 def namespaces(superuser: None) -> None:
     if run("unshare", "--mount", "--net", "true", code=None).returncode:
         unavailable("This needs private mount and network namespaces.")
+
+
+@pytest.fixture
+def internet(namespaces: None) -> Iterator[Internet]:
+    with closing(Internet()) as made:
+        yield made
 
 
 @pytest.fixture

@@ -109,6 +109,7 @@ missing_commands() {
         needs+=(borg:borgbackup ldb:rocksdb-tools setfacl:acl)
         needs+=(bindfs:bindfs mkfs.ext3:e2fsprogs mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs)
         needs+=(inotifywait:inotify-tools gio:libglib2.0-bin node:nodejs dbus-daemon:dbus-daemon)
+        needs+=(nft:nftables miniupnpd:miniupnpd-nftables) # the program alone: the package miniupnpd is its service
         [[ $(ldconfig -p) == *libleveldb.so* ]] || echo libleveldb-dev
     fi
     missing_of "${needs[@]}"

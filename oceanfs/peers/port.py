@@ -7,6 +7,7 @@ from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.net.address import DEFAULT_PORT, Address
 from oceanfs.net.sockets import CannotListen, listen
+from oceanfs.peers.network_changes import NetworkChanges
 from oceanfs.runtime.signal import Signal
 
 
@@ -31,6 +32,7 @@ class Port:
         self.network = NetworkSettings(offline=True)
         self.listener: socket.socket | None = None
         self.listening: Address | None = None
+        self.network_changes = NetworkChanges()
 
     def open(self) -> Address:
         if self.listening is None:
