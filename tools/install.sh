@@ -15,7 +15,7 @@ install_for() {
     local wanted
     # The paths are part of the text, so it also changes when the checkout moves.
     wanted=$(sha256sum "$root/pyproject.toml" "$root/tools/run.lock" "$root/tools/test.lock")
-    if is_current "$1" "$wanted" && [[ -z $(missing_commands "$1") ]] && ! lacks_seaweed "$1"; then
+    if is_current "$1" "$wanted" && [[ -z $(missing_commands "$1") ]] && ! lacks_seaweed "$1" && ! lacks_smbd "$1"; then
         return
     fi
     mkdir -p "$venv" 2>/dev/null || true
@@ -27,6 +27,7 @@ install_for() {
         fi
         install_locked "$1" "$wanted" 9>&-
         install_seaweed "$1" 9>&-
+        install_smbd "$1" 9>&-
     ) 9>>"$venv/lock" </dev/null >&2
 }
 
@@ -73,6 +74,20 @@ install_seaweed() {
     say "The bucket tests need SeaweedFS: put its weed on PATH, or install micromamba and run this again."
 }
 
+# One that was unpacked here stops working when Samba's libraries are upgraded.
+lacks_smbd() { [[ $1 == test ]] && ! PATH=$venv/bin:$PATH:/usr/sbin:/sbin smbd --version &>/dev/null; }
+
+# Debian's package would start a server on the real network, so only its program is taken.
+install_smbd() {
+    lacks_smbd "$1" || return 0
+    say "Unpacking Debian's smbd into $venv/samba."
+    rm -rf "$venv/samba"
+    mkdir "$venv/samba" && (cd "$venv/samba" &&
+        apt-get -qq download "samba=$(dpkg-query --show --showformat '${Version}' samba-libs)" &&
+        dpkg-deb --extract samba_*.deb .) && ln -sfT ../samba/usr/sbin/smbd "$venv/bin/smbd" && return
+    say "The Samba tests need smbd: upgrade samba-libs, or put smbd on PATH, and run this again."
+}
+
 venv_pip() { "$venv/bin/python" -I -m pip --quiet --disable-pip-version-check --no-input "$@"; }
 
 # Scripts in an environment name its interpreter by absolute path, so one that has moved is useless.
@@ -110,6 +125,9 @@ missing_commands() {
         needs+=(bindfs:bindfs mkfs.ext3:e2fsprogs mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs)
         needs+=(inotifywait:inotify-tools gio:libglib2.0-bin node:nodejs dbus-daemon:dbus-daemon)
         needs+=(nft:nftables miniupnpd:miniupnpd-nftables) # the program alone: the package miniupnpd is its service
+        needs+=(smbclient:smbclient smbpasswd:samba-common-bin)
+        compgen -G '/usr/lib*/samba/vfs/shadow_copy2.so' >/dev/null ||
+            compgen -G '/usr/lib/*/samba/vfs/shadow_copy2.so' >/dev/null || echo samba-vfs-modules
         [[ $(ldconfig -p) == *libleveldb.so* ]] || echo libleveldb-dev
     fi
     missing_of "${needs[@]}"

@@ -21,9 +21,10 @@ MAX_PAST_NODES = 200_000
 
 @dataclass(frozen=True, slots=True)
 class SnapshotsNode:
-    """The directory `DIR/.snapshots`."""
+    """The directory `DIR/.snapshots`, or else `DIR/.snapshots/@times`."""
 
     directory: Ino
+    is_by_time: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,7 +3,10 @@
 import errno
 import os
 import stat
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from datetime import UTC, datetime
+from functools import partial
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.tree import Tree
@@ -16,6 +19,22 @@ from oceanfs.volume.when import BadWhen, check_snapshot_name
 from oceanfs.workspace.workspace import Workspace
 
 LISTED_VERSIONS = 20
+BY_TIME = b"@times"
+"""The directory in `.snapshots` that lists states by time, for Samba. No snapshot can have this name."""
+_DATED = "%Y-%m-%dT%H.%M.%SZ"
+"""SMB clients could not browse a name with a colon, nor one in Samba's default format, which they take for a token."""
+
+
+def _dated_name(second: int) -> bytes:
+    return datetime.fromtimestamp(second, UTC).strftime(_DATED).encode()
+
+
+def _second_in(name: bytes) -> int | None:
+    try:
+        second = int(datetime.strptime(name.decode(), _DATED).replace(tzinfo=UTC).timestamp())
+    except ValueError:
+        return None
+    return second if second >= 0 and _dated_name(second) == name else None
 
 
 class PastTrees:
@@ -24,6 +43,8 @@ class PastTrees:
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._layers = workspace, workspace.working.layers
         self._last = Records(workspace.working.base)
+        self._dated_names: list[bytes] = []
+        """As chosen when a listing by time last began. One listing takes several requests."""
 
     def records(self, node: PastNode) -> Records:
         if self._last.draft.base.root != node.state.root:
@@ -37,10 +58,14 @@ class PastTrees:
         inode = self.records(node)[node.ino]
         return inode._replace(links=1, mtime_ns=node.state.time_ns) if node.ino == node.state.top else inode
 
-    def lookup(self, parent: Virtual, name: bytes) -> PastNode | None:
+    def lookup(self, parent: Virtual, name: bytes) -> Virtual | None:
         if isinstance(parent, PastNode):
             ino = self.records(parent).entry(parent.ino, name)
             return None if ino is None else PastNode(parent.state, ino)
+        if parent.is_by_time:
+            return self._dated(parent.directory, name)
+        if name == BY_TIME:
+            return SnapshotsNode(parent.directory, is_by_time=True)
         try:
             return self._top_in(parent.directory, name, self._workspace.state_at(os.fsdecode(name)))
         except BadWhen:
@@ -48,11 +73,25 @@ class PastTrees:
 
     def is_kept(self, state: PastRoot) -> bool:
         """Whether a state can still be reached as it once was."""
-        top = self.lookup(SnapshotsNode(state.directory), state.spelling)
-        return top is not None and top.state.root == state.root
+        above, _, name = state.spelling.rpartition(b"/")
+        top = self.lookup(SnapshotsNode(state.directory, is_by_time=above == BY_TIME), name)
+        return isinstance(top, PastNode) and top.state.root == state.root
 
-    def listing(self, parent: SnapshotsNode) -> list[tuple[bytes, PastNode]]:
-        """Returns the snapshots and the latest versions that have this directory, in order of name."""
+    def listing(self, parent: SnapshotsNode, after: bytes = b"") -> Iterator[tuple[bytes, PastNode]]:
+        """Yields the listed states that have this directory, in order of name."""
+        find: Callable[[bytes], PastNode | None]
+        if parent.is_by_time:
+            if not after:
+                self._dated_names = list(map(_dated_name, self._workspace.dated_states.seconds()))
+            names, find = self._dated_names, partial(self._dated, parent.directory)
+        else:
+            states = self._latest()
+            names, find = sorted(states), lambda name: self._top_in(parent.directory, name, states[name])
+        tops = ((name, self._listed(find, name)) for name in names if name > after)
+        return ((name, node) for name, node in tops if node is not None)
+
+    def _latest(self) -> dict[bytes, PastState]:
+        """Returns the snapshots and the latest versions."""
         timeline, states = self._workspace.timeline, list_snapshots(self._layers.shared)
         number: int | None = self._workspace.newest_version + 1
         for _ in range(LISTED_VERSIONS):
@@ -60,11 +99,10 @@ class PastTrees:
                 break
             with suppress(MissingVersion):
                 states[b"%d" % number] = timeline.version(number)
-        tops = ((name, self._listed(parent.directory, name, states[name])) for name in sorted(states))
-        return [(name, node) for name, node in tops if node is not None]
+        return states
 
     def create(self, parent: Virtual, name: bytes) -> PastNode:
-        if isinstance(parent, PastNode):
+        if isinstance(parent, PastNode) or parent.is_by_time:
             raise FsError(errno.EROFS)
         try:
             check_snapshot_name(os.fsdecode(name))
@@ -79,14 +117,20 @@ class PastTrees:
         return node
 
     def delete(self, parent: Virtual, name: bytes) -> None:
-        if isinstance(parent, PastNode) or find_snapshot(self._layers.shared, name) is None:
+        if isinstance(parent, PastNode) or parent.is_by_time or find_snapshot(self._layers.shared, name) is None:
             raise FsError(errno.EROFS)
         self._workspace.delete_snapshot(os.fsdecode(name))
 
-    def _listed(self, directory: Ino, spelling: bytes, past: PastState) -> PastNode | None:
+    def _dated(self, directory: Ino, name: bytes) -> PastNode | None:
+        past = None if (second := _second_in(name)) is None else self._workspace.dated_states.at(second)
+        return None if past is None else self._top_in(directory, BY_TIME + b"/" + name, past)
+
+    def _listed(self, find: Callable[[bytes], PastNode | None], name: bytes) -> PastNode | None:
         """Skips a state that is not here if there is nobody to fetch from, so that it does not hide the others."""
         try:
-            return self._top_in(directory, spelling, past)
+            return find(name)
+        except MissingVersion:
+            return None
         except MissingBlock:
             if self._workspace.fetcher.has_sources:
                 raise

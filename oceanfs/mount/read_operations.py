@@ -244,7 +244,7 @@ class ReadOperations(pyfuse3.Operations):
         if virtual is None:
             return self._layers.entries(self._nodes.ino(node), after)
         if isinstance(virtual, SnapshotsNode):
-            return ((name, child) for name, child in self._past.listing(virtual) if name > after)
+            return self._past.listing(virtual, after)
         entries = self._past.records(virtual).entries(virtual.ino, after)
         return ((name, PastNode(virtual.state, ino)) for name, ino in entries)
 

@@ -1,9 +1,11 @@
 """Finds the past state that a WHEN names: a version, a time or a snapshot."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 from oceanfs.blocks.names import Bguid, SealedRoot
 from oceanfs.blocks.store import RowChange, Store
@@ -89,6 +91,21 @@ class Timeline:
         key = next(self._own_states.keys_from(), None)
         own = None if key is None else self._own_states[key]
         return own.time_ns if own and self._ledger.status_of(own.update) in (UpdateState.ABORTED, None) else None
+
+    def last_uncommitted_ns(self, stop_ns: int) -> int | None:
+        """Returns the time of this device's last change before `stop_ns`, unless that has committed."""
+        own = next(self._own_states_before(stop_ns), None)
+        return own.time_ns if own and own.update in self._ledger.pending else None
+
+    def before_uncommitted(self, start_ns: int, stop_ns: int) -> PastState | None:
+        """Returns the state from which this device made its first change in that time, unless that has committed."""
+        first = deque(takewhile(lambda own: own.time_ns >= start_ns, self._own_states_before(stop_ns)), maxlen=1)
+        if not first or (own := first[0]).update not in self._ledger.pending or self._is_erased(own):
+            return None
+        return PastState(Tree.opened(self._node_store, self._ledger.pending[own.update].body.before), start_ns, None)
+
+    def _own_states_before(self, stop_ns: int) -> Iterator[_OwnState]:
+        return map(self._own_states.__getitem__, self._own_states.keys_from(_newest_first(stop_ns - 1)))
 
     def _version_of(self, own: _OwnState) -> int | None:
         """Returns a state's version, or None while it may still commit. A refused one gets the newest at its time."""

@@ -46,6 +46,7 @@ from oceanfs.volume.working import WorkingCopy
 from oceanfs.workspace.applier import Applier
 from oceanfs.workspace.audit import MergeAudit, MergeMismatch
 from oceanfs.workspace.coming_content import fetch_coming_content
+from oceanfs.workspace.dated_states import DatedStates
 from oceanfs.workspace.local_tree_keeper import LocalTreeKeeper
 from oceanfs.workspace.pins import Pins
 from oceanfs.workspace.publisher import Publisher
@@ -86,6 +87,7 @@ class Workspace:
         self.proposal = TentativeStack(ledger, self._applier, guarded=True)
         """What this device would commit. Unlike what it shows, that includes guarded updates."""
         self.timeline = Timeline(store, ledger, node_store)
+        self.dated_states = DatedStates(ledger.chain, self.timeline)
         working = self.working = WorkingCopy(self._stack.trees()[0], self.device_name, InodeNumbers(), changed.fire)
         self.publisher = Publisher(identity, store, ledger, departures, peers, fetcher, working, self.timeline, changed)
         self.pins = Pins(store, fetcher, working, changed, is_lazy=is_lazy)
