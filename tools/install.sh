@@ -121,6 +121,7 @@ missing_commands() {
     if [[ $1 == test ]]; then
         needs+=(git:git rsync:rsync sqlite3:sqlite3 getfattr:attr ip:iproute2 unshare:util-linux gcc:gcc make:make)
         needs+=(vim:vim spin:spin chromium:chromium chromedriver:chromium-driver systemd-analyze:systemd)
+        needs+=(litmus:litmus rclone:rclone)
         needs+=(borg:borgbackup ldb:rocksdb-tools setfacl:acl)
         needs+=(bindfs:bindfs mkfs.ext3:e2fsprogs mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs)
         needs+=(inotifywait:inotify-tools gio:libglib2.0-bin node:nodejs dbus-daemon:dbus-daemon)
