@@ -59,8 +59,10 @@ from oceanfs.overlay.progress_protocol import ProgressProtocol
 from oceanfs.overlay.retention_protocol import RetentionProtocol
 from oceanfs.overlay.tree_driver import TreeDriver, TreeProtocol
 from oceanfs.peers.addresses import AddressBook
+from oceanfs.peers.network_follower import NetworkFollower
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.port import Port
+from oceanfs.peers.port_mapper import PortMapper
 from oceanfs.peers.presence import AddressProtocol, LinkProtocol
 from oceanfs.peers.protocol import PeerProtocol
 from oceanfs.runtime.foreground import Foreground
@@ -139,6 +141,7 @@ class Device:
         dht = self.dht = DhtDriver(identity, store, ledger, peers)
         finder = self.finder = MemberFinder(dht, ledger, peers, addresses, tree.guess_s)
         self.mdns = MdnsDriver(own_id, ledger, port, addresses)
+        self.port_mapper, self._network_follower = PortMapper(identity, port), NetworkFollower(port, peers)
 
         # Voting.
         eligibility = self.eligibility = VotingEligibility(identity, store, ledger, peers)
@@ -300,7 +303,7 @@ class Device:
             HeartbeatProtocol(peer, ledger, peers, self.heartbeats),
             HistoryProtocol(peer, ledger, self.backfill),
             RetentionProtocol(peer, ledger, self._past_keeper),
-            LinkProtocol(peer, ledger, peers, self.peer_progress),
+            LinkProtocol(peer, ledger, peers, self.peer_progress, self.addresses),
             ProgressProtocol(peer, ledger, peers, replicator, self.eligibility, self.holders, self.peer_progress, feed),
             SightingProtocol(peer, self.census.sightings),
             AddressProtocol(peer, ledger, peers, self.addresses),
@@ -315,6 +318,7 @@ class Device:
 
     def _tasks(self) -> list[Task]:
         tasks: list[Task] = [self.connections.run, self.tree.run, self.child_lease.run, self.mdns.run]
+        tasks += [self._network_follower.run, self.port_mapper.run_ipv4, self.port_mapper.run_ipv6]
         tasks += [self.dht.run, self.finder.run, self._announcer.run, self.census.run]
         tasks += [self.elections.run, self.heartbeats.run, self.weight_keeper.run, self.weight_target.run]
         tasks += [self._fork_healer.run, self._purge_follower.run]

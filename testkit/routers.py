@@ -9,20 +9,24 @@ No link leads out of these namespaces, so nothing that is sent in them reaches a
 
 import ctypes
 import os
+import re
 import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from itertools import count
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Literal
 from unittest.mock import patch
 
-from testkit.devices import NO_PORT_MAPPING, Argument, Device, Fleet, Result, run
+from testkit.devices import NO_PORT_MAPPING, Argument, Device, Fleet, Result, run, wait_for
 
 Nat = Literal["masquerade", "fully-random"]
 """`masquerade` keeps a source port where it can. `fully-random` draws a new one for each connection."""
 Ipv6 = Literal["none", "open", "firewalled"]
 """A firewalled network lets in only the answers to what it sent, as most home routers do."""
+MappingProtocol = Literal["PCP", "NAT-PMP", "UPnP"]
 
 EVERY_ADDRESS = ":7411"
 _CLONE_NEWNET = 0x40000000
@@ -34,8 +38,10 @@ table inet router {{
     chain mapped {{ }}
     chain mapped_in {{ }}
     chain mapped_out {{ }}
+    chain requests {{ }}
     chain input {{
         type filter hook input priority filter
+        iifname "lan" jump requests
         iifname "eth0" ct state new meta l4proto {{ tcp, udp }} {unasked}
     }}
     chain forward {{
@@ -57,6 +63,21 @@ table inet router {{
     }}
 }}
 """
+_MINIUPNPD = """
+ext_ifname=eth0
+listening_ip=lan
+enable_upnp=yes
+enable_natpmp=yes
+secure_mode=yes
+min_lifetime=1
+uuid=00000000-0000-4000-8000-000000000000
+upnp_table_name=router
+upnp_nat_table_name=router
+upnp_forward_chain=mapped
+upnp_nat_chain=mapped_in
+upnp_nat_postrouting_chain=mapped_out
+"""
+_REQUESTS = {"PCP": "udp dport 5351 @th,64,8 2", "NAT-PMP": "udp dport 5351 @th,64,8 0", "UPnP": "udp dport 1900"}
 
 
 def _checked(result: int) -> None:
@@ -172,6 +193,7 @@ class Router(Host):
         super().__init__(stack)
         self.set("ipv4/ip_forward", 1)
         self.set("ipv6/conf/all/forwarding", 1)
+        self.set("ipv4/icmp_ratelimit", 0)
         self.prefix6 = "" if ipv6 == "none" else f"2001:db8:{number}:1"
         self.lan = Segment(self, "lan", f"192.168.{number}", self.prefix6)
         self.nft(
@@ -185,6 +207,27 @@ class Router(Host):
     def host(self) -> Host:
         self.lan.plug(host := Host(self._stack))
         return host
+
+    def start_miniupnpd(self, *protocols: MappingProtocol) -> "subprocess.Popen[Any]":
+        """It maps ports only if the router was made `mappable`."""
+        directory = Path(self._stack.enter_context(TemporaryDirectory()))
+        (settings := directory / "miniupnpd.conf").write_text(_MINIUPNPD)
+        self.answer_only(*protocols)
+        with (directory / "log").open("wb") as log:
+            process = self.spawn("miniupnpd", "-d", "-f", settings, "-P", directory / "pid", stdout=log, stderr=log)
+        wait_for(lambda: b"Listening for NAT-PMP/PCP" in (directory / "log").read_bytes(), "miniupnpd to start")
+        return process
+
+    def answer_only(self, *protocols: MappingProtocol) -> None:
+        """miniupnpd has one switch for both NAT-PMP and PCP, so the firewall tells them apart by their versions."""
+        unwanted = [match for protocol, match in _REQUESTS.items() if protocol not in protocols]
+        rules = [f"add rule inet router requests {match} reject" for match in unwanted]
+        self.nft("\n".join(["flush chain inet router requests", *rules]))
+
+    def mapped_ports(self) -> set[int]:
+        """Returns the outer ports that it forwards now."""
+        rules = self.run("nft", "list", "chain", "inet", "router", "mapped_in").stdout
+        return set(map(int, re.findall(r"dport (\d+)", rules)))
 
 
 class Internet:
@@ -204,18 +247,29 @@ class Internet:
         return host
 
     def router(
-        self, nat: Nat = "masquerade", *, ipv6: Ipv6 = "none", resets: bool = False, behind: Router | None = None
+        self,
+        nat: Nat = "masquerade",
+        *,
+        ipv6: Ipv6 = "none",
+        resets: bool = False,
+        mappable: bool = False,
+        behind: Router | None = None,
     ) -> Router:
         """It drops a call that nobody asked for, or with `resets` refuses it. One behind another has no IPv6."""
         number = next(self._numbers)
         router = Router(self._stack, number, nat, ipv6, resets=resets)
-        (self._segment(number) if behind is None else behind.lan).plug(router)
+        (behind.lan if behind else self._mappable if mappable else self._segment(number)).plug(router)
         if router.prefix6:
             self.core.ip(f"route add {router.prefix6}::/64 via {router.ipv6}")
         return router
 
     def close(self) -> None:
         self._stack.close()
+
+    @cached_property
+    def _mappable(self) -> Segment:
+        """miniupnpd maps nothing for an outer address in any of the ranges that are set aside for tests."""
+        return Segment(self.core, "mappable", "192.0.1", "2001:db8:0:0")
 
     def _segment(self, number: int) -> Segment:
         return Segment(self.core, f"net{number}", f"198.18.{number}", f"2001:db8:{number}:0")

@@ -29,6 +29,7 @@ async def apply_settings(context: Context, settings: Settings) -> None:
     device, traffic = context.device, context.device.connection_handler.endpoint.traffic
     await device.connections.configure(NetworkSettings(settings.listen_address, settings.offline))
     device.mdns.enable(settings.mdns and not os.environ.get("OCEANFS_NO_MDNS"))
+    device.port_mapper.enable(settings.port_mapping and not os.environ.get("OCEANFS_NO_PORT_MAPPING"))
     traffic.upload.configure(_bytes(settings.upload_limit))
     traffic.download.configure(_bytes(settings.download_limit))
     device.fetcher.configure(_seconds(settings.fetch_timeout))

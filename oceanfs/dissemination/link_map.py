@@ -13,6 +13,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Signed
 
 TARGET_SCALE = 1000
+MAX_PUBLIC_ADDRESSES, MAX_ADDRESS_LENGTH = 3, 47
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,10 +32,14 @@ class Links:
     """The weight that the member would like, relative to others', in parts of TARGET_SCALE."""
     place: TreePlace = field(default_factory=TreePlace)
     disk: DiskReport | None = field(default=None, metadata=ADDED)
+    addresses: tuple[str, ...] = field(default=(), metadata=ADDED)
+    """Where the member can be called from other networks. The others must know before they leave this one."""
 
     def __post_init__(self) -> None:
         if len(self.neighbours) > MAX_MEMBERS:
             raise Malformed("A device claims more neighbours than a volume has members.")
+        if len(self.addresses) > MAX_PUBLIC_ADDRESSES or any(len(each) > MAX_ADDRESS_LENGTH for each in self.addresses):
+            raise Malformed("A device claims too many addresses, or too long a one.")
 
     @property
     def signer(self) -> DeviceId:

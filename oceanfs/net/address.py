@@ -1,19 +1,18 @@
 """HOST:PORT, and this machine's own addresses."""
 
-import fcntl
 import ipaddress
 import re
-import socket
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Self
 
 from oceanfs.encoding.shapes import Malformed
+from oceanfs.net.interfaces import ipv4_hosts, ipv6_hosts
 
 DEFAULT_PORT = 7411
 
-_SIOCGIFADDR = 0x8915
+_LOCAL_IPV4 = "0.0.0.0/8 10.0.0.0/8 100.64.0.0/10 127.0.0.0/8 169.254.0.0/16 172.16.0.0/12 192.0.0.0/24 192.168.0.0/16"
+_NOT_PUBLIC_IPV4 = tuple(map(ipaddress.IPv4Network, (*_LOCAL_IPV4.split(), "224.0.0.0/3")))
+_PUBLIC_IPV6 = ipaddress.IPv6Network("2000::/3")
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,28 +47,19 @@ class Address:
         except ValueError:
             return self.host == "localhost"
 
+    @property
+    def is_public(self) -> bool:
+        """Whether the host is a number that names one machine, and the same one from every network."""
+        try:
+            host = ipaddress.ip_address(self.host)
+        except ValueError:
+            return False
+        return host in _PUBLIC_IPV6 if host.version == 6 else not any(host in each for each in _NOT_PUBLIC_IPV4)
+
 
 def reachable_at(listening: Address) -> tuple[Address, ...]:
     """Returns where others might find a listener. Loopback is first, so a device on this machine looks no further."""
     if not listening.is_wildcard:
         return (listening,)
-    hosts = ["127.0.0.1", *_ipv4_hosts(), *(_ipv6_hosts() if listening.host != "0.0.0.0" else ())]
-    return tuple(Address(host, listening.port) for host in dict.fromkeys(hosts))
-
-
-def _ipv4_hosts() -> list[str]:
-    hosts = []
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        for _, interface in socket.if_nameindex():
-            with suppress(OSError):  # it has no address
-                answer = fcntl.ioctl(probe, _SIOCGIFADDR, interface.encode().ljust(40, b"\0"))
-                hosts.append(socket.inet_ntoa(answer[20:24]))
-    return hosts
-
-
-def _ipv6_hosts() -> list[str]:
-    try:
-        rows = [line.split() for line in Path("/proc/net/if_inet6").read_text().splitlines()]
-    except OSError:
-        return []
-    return [str(ipaddress.IPv6Address(bytes.fromhex(row[0]))) for row in rows if row[3] == "00"]  # global scope
+    own = [*ipv4_hosts(), *(ipv6_hosts() if listening.host != "0.0.0.0" else ())]
+    return tuple(Address(host, listening.port) for host in dict.fromkeys(("127.0.0.1", *(each.host for each in own))))

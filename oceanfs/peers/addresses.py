@@ -1,15 +1,18 @@
 """Remembers where each member was last found. These are hints: the handshake decides who is really there."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
+from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
+from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.roster import Roster
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net.address import Address
 from oceanfs.runtime.signal import Signal
 
-MAX_ADDRESSES = 8
+MAX_ADDRESSES, MAX_PUBLIC_KEPT = 8, 4
 
 
 def address_fact(device: DeviceId, addresses: tuple[Address, ...]) -> bytes:
@@ -24,12 +27,16 @@ class AddressBook:
         self._store, self._own_id = store, own_id
         self._table = Table(store, "address", tuple[Address, ...])
         self._known = {DeviceId(key): self._table[key] for key in self._table.keys_from()}
+        self._public_table = Table(store, "public address", tuple[Address, ...])
+        self._public = {DeviceId(key): self._public_table[key] for key in self._public_table.keys_from()}
         self._sighted: dict[DeviceId, tuple[Address, ...]] = {}
         self.revision, self.changed = 0, Signal()
 
     def of(self, device: DeviceId) -> tuple[Address, ...]:
         known = self._known.get(device, ())
-        return tuple(dict.fromkeys((*self._sighted[device], *known))) if device in self._sighted else known
+        if device not in self._sighted and device not in self._public:
+            return known
+        return tuple(dict.fromkeys((*self._sighted.get(device, ()), *known, *self._public.get(device, ()))))
 
     def shared_with(self, host: str) -> dict[DeviceId, tuple[Address, ...]]:
         """Returns the addresses to tell a peer on this host. Loopback addresses mean nothing on another machine."""
@@ -48,6 +55,19 @@ class AddressBook:
         """Records the addresses that the member itself has put in the DHT. Returns whether any of them is new."""
         known = self._known.get(device, ())
         return not all(each in known or each.is_wildcard for each in addresses) and self._put_first(device, addresses)
+
+    def note_public(self, device: DeviceId, declared: Iterable[str]) -> None:
+        """Records the addresses in a member's links. One that it stops naming stays, since a mapping may come back."""
+        named, before = [], self._public.get(device, ())
+        for text in declared:
+            with suppress(Malformed):
+                named.append(Address.parse(text))
+        kept = tuple(dict.fromkeys(each for each in (*named, *before) if each.is_public))[:MAX_PUBLIC_KEPT]
+        if set(kept) != set(before) and device != self._own_id:
+            self._public[device] = kept
+            self._note_change()
+            with suppress(DiskFull):
+                self._store.write([self._public_table.put(device, kept)])
 
     def note_sighted(self, device: DeviceId, addresses: tuple[Address, ...]) -> None:
         """Records an mDNS notice. Anyone nearby can replay an old one, so it is not stored and displaces nothing."""

@@ -110,6 +110,7 @@ class Peers:
         self.weight_target: int | None = None
         self.place = TreePlace()
         self.disk: DiskReport | None = None
+        self.public_addresses: tuple[str, ...] = ()
         self.passed = 0
         """This device needs nobody to keep a version before this one."""
         self.is_leaving = False
@@ -191,10 +192,11 @@ class Peers:
             own is None
             or (own.body.neighbours, own.body.target, own.body.place) != (neighbours, self.weight_target, self.place)
             or own.body.passed < passed
-            or own.body.disk != self.disk
+            or (own.body.disk, own.body.addresses) != (self.disk, self.public_addresses)
         ):
             serial = min(max(time.time_ns(), 0 if own is None else own.body.serial + 1), MAX_INTEGER)
-            links = Links(volume, self._own_id, serial, neighbours, passed, self.weight_target, self.place, self.disk)
+            about = self.weight_target, self.place, self.disk, self.public_addresses
+            links = Links(volume, self._own_id, serial, neighbours, passed, *about)
             self.link_map.links[self._own_id] = sign(self._identity, links)
             self._changed()
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
-from oceanfs.net.address import DEFAULT_PORT, Address
+from oceanfs.net.address import DEFAULT_PORT, Address, reachable_at
 from oceanfs.net.sockets import CannotListen, listen
 from oceanfs.peers.network_changes import NetworkChanges
 from oceanfs.runtime.signal import Signal
@@ -33,6 +33,24 @@ class Port:
         self.listener: socket.socket | None = None
         self.listening: Address | None = None
         self.network_changes = NetworkChanges()
+        self.mapped: Address | None = None
+        """Where the router takes calls for this port."""
+
+    @property
+    def is_exposed(self) -> bool:
+        """Whether the port is open to other machines."""
+        return self.listener is not None and not Address(self.listener.getsockname()[0], 0).is_loopback
+
+    def addresses(self) -> tuple[Address, ...]:
+        """Returns where others might call: loopback first, then the nearest."""
+        own = () if self.listening is None else reachable_at(self.listening)
+        outer = [*([self.mapped] if own and self.mapped else []), *(each for each in own if each.is_public)]
+        return tuple(dict.fromkeys((*(each for each in own if not each.is_public), *outer)))
+
+    def note_mapped(self, address: Address | None) -> None:
+        if address != self.mapped:
+            self.mapped = address
+            self.changed.fire()
 
     def open(self) -> Address:
         if self.listening is None:

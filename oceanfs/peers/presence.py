@@ -13,7 +13,10 @@ from oceanfs.peers.protocol import Handlers, PeerProtocol
 class LinkProtocol(PeerProtocol):
     """Floods each member's signed list of its neighbours. A list follows the commit that admits its member."""
 
-    def __init__(self, peer: Peer, ledger: Ledger, peers: Peers, peer_progress: PeerProgress) -> None:
+    def __init__(
+        self, peer: Peer, ledger: Ledger, peers: Peers, peer_progress: PeerProgress, addresses: AddressBook
+    ) -> None:
+        self._addresses = addresses
         self._peer, self._ledger, self._peers, self._peer_progress = peer, ledger, peers, peer_progress
         self.news_signals = ledger.changed | peers.changed
         self._known_serials: dict[DeviceId, int] = {}
@@ -41,6 +44,7 @@ class LinkProtocol(PeerProtocol):
             self._peers.hear(links)
             if self._peers.link_map.links.get(device) is links:
                 self._peer_progress.note_passed(device, links.body.passed)
+                self._addresses.note_public(device, links.body.addresses)
 
 
 class AddressProtocol(PeerProtocol):

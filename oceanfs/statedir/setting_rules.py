@@ -185,6 +185,7 @@ RULES = {
     "listen": _address("HOST:PORT where other members find this device", "0.0.0.0:7411"),
     "offline": _switch("whether all network traffic is stopped"),
     "mdns": _switch("whether members on one LAN find each other by multicast"),
+    "port_mapping": _switch("whether the router is asked to forward a port to this device"),
     "ignore": _patterns("gitignore patterns; new paths that match stay on this device", '["build/", "*.o"]'),
     "gitignore": _switch("whether every device keeps to itself what .gitignore files match"),
     "fetch_timeout": _duration("how long a read waits for a block from another device", "30s"),

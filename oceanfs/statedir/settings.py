@@ -45,6 +45,7 @@ class Settings:
     listen: str = ""
     offline: bool = False
     mdns: bool = True
+    port_mapping: bool = True
     ignore: tuple[str, ...] = ()
     gitignore: bool = False
     fetch_timeout: str = "30s"

@@ -15,7 +15,7 @@ from oceanfs.statedir.directory import StateDirectory
 SYSTEM_UNITS = Path("/etc/systemd/system")
 NO_VOLUME_STATUS = 78
 """The daemon exits with this status, `EX_CONFIG`, when starting it again would not help."""
-INHERITED = ("PATH", "PYTHONPATH", "OCEANFS_NO_MDNS")
+INHERITED = ("PATH", "PYTHONPATH", "OCEANFS_NO_MDNS", "OCEANFS_NO_PORT_MAPPING")
 """With the same PATH, resolvers and hooks find the same commands as before."""
 
 

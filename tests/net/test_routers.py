@@ -10,15 +10,16 @@ from testkit.devices import PATIENCE_S, wait_until_connected
 def seen_as(caller, server, host):
     """Returns the address that the server sees, when the caller calls from port 5000."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    with server.entered(), socket.create_server((host, 0), family=family) as listener, caller.entered():
-        with socket.socket(family) as call:
-            call.settimeout(PATIENCE_S)
-            call.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            call.bind(("", 5000))
-            call.connect(listener.getsockname())
-            connection, address = listener.accept()
-            connection.close()
-            return address[:2]
+    with server.entered():
+        listener = socket.create_server((host, 0), family=family)
+    with listener, caller.entered(), socket.socket(family) as call:
+        call.settimeout(PATIENCE_S)
+        call.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        call.bind(("", 5000))
+        call.connect(listener.getsockname())
+        connection, address = listener.accept()
+        connection.close()
+        return address[:2]
 
 
 def test_one_kind_of_router_keeps_a_port_and_the_other_draws_a_new_one(internet):

@@ -5,9 +5,10 @@ from oceanfs.commands.handlers import Context, handles
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
-from oceanfs.net.address import Address, reachable_at
+from oceanfs.net.address import Address
 
 MAX_INVITATION_S = 366 * 86_400
+_OFFLINE = "This device is offline, so nobody could join; run `oceanfs-ctl online` first."
 
 
 @handles(Invite)
@@ -19,14 +20,19 @@ async def invite(context: Context, request: Invite) -> str:
         admins = ", ".join(member.name for member in device.ledger.roster.members if member.role is Role.ADMIN)
         raise OceanError(f"Only an admin can invite; run this on {admins}.")
     if port.network.offline:
-        raise OceanError("This device is offline, so nobody could join; run `oceanfs-ctl online` first.")
+        raise OceanError(_OFFLINE)
     if not 0 < request.expires_s <= MAX_INVITATION_S:
         raise OceanError("An invitation lasts from a second to a year; choose another --expires.")
     given, called = _destination(request.address), _destination(request.dial)
     if called is not None and not port.network.allows(called):
         raise OceanError(f"This device listens on loopback, so it will not call {called}; change `config listen`.")
-    listening = port.open()
-    addresses = (given,) if given else () if called else reachable_at(listening)
+    port.open()
+    if not (given or called):
+        await device.port_mapper.until_answered()
+        if port.network.offline:
+            raise OceanError(_OFFLINE)
+        port.open()  # It closes if the last invitation expired meanwhile.
+    addresses = (given,) if given else () if called else port.addresses()
     token = device.invitations.make(build(Role, request.role), request.voter, request.expires_s, addresses, called)
     await device.store.sync()
     return str(token)
