@@ -19,6 +19,8 @@ from oceanfs.btree.nodes import NodeStore
 from oceanfs.connections.connections import Connections
 from oceanfs.connections.dialler import Dialler
 from oceanfs.connections.handler import ConnectionHandler
+from oceanfs.connections.puncher import Puncher, PunchProtocol
+from oceanfs.connections.relays import Relays
 from oceanfs.consensus.admissions import Admissions
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.eligibility import VotingEligibility
@@ -43,6 +45,7 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
 from oceanfs.ledger.past_keeper import PastKeeper
 from oceanfs.ledger.peer_progress import PeerProgress
+from oceanfs.ledger.relay_choice import RelayChoice
 from oceanfs.notifications.exposure import ExposureWatch
 from oceanfs.notifications.notifier import Notifier
 from oceanfs.overlay.child_lease import ChildLease
@@ -130,6 +133,7 @@ class Device:
         departures = self.departures = DepartureNotices(own_id, store, ledger)
         peer_progress = self.peer_progress = PeerProgress(store, ledger)
         self.invitations = Invitations(identity, store, ledger)
+        self.relay_choice = RelayChoice(store, ledger)
         keyring = Keyring(identity, store, ledger) if member.role.holds_key else None
         node_store = NodeStore(KeyedStore(store, keyring.secret)) if keyring else None
 
@@ -277,9 +281,20 @@ class Device:
             forks,
             self._protocols_for,
         )
+        relays = self.relays = Relays(own_id, ledger, self.relay_choice, peers, port)
+        self._puncher = Puncher(own_id, ledger, peers, port, relays)
         dialler = partial(Dialler, own_id, ledger, peers, addresses, tree, self.holds, finder)
         self.connections = Connections(
-            ledger, departures, self.invitations, peers, port, tree, self.connection_handler, dialler
+            ledger,
+            departures,
+            self.invitations,
+            peers,
+            port,
+            tree,
+            self.connection_handler,
+            relays,
+            self._puncher,
+            dialler,
         )
 
         self.changed = ledger.changed | peers.changed | elections.changed | heartbeats.changed | replicator.changed
@@ -307,6 +322,7 @@ class Device:
             ProgressProtocol(peer, ledger, peers, replicator, self.eligibility, self.holders, self.peer_progress, feed),
             SightingProtocol(peer, self.census.sightings),
             AddressProtocol(peer, ledger, peers, self.addresses),
+            PunchProtocol(peer, self._puncher),
             BlockProtocol(peer, store, ledger, fetcher, replicator, self.foreground),
             TreeProtocol(peer, self.tree),
             HoldProtocol(peer, store, replicator, self.holds, host),

@@ -34,6 +34,28 @@ class IgnoreStatus:
     deciding: DecidingPattern | None
 
 
+@dataclass(frozen=True, slots=True)
+class RelayOutcome:
+    """What came of naming a relay, or of taking it away."""
+
+    is_the_volumes: bool
+    """Whether the volume now has that setting. If not, it holds on this device alone."""
+    is_filed: bool
+    """Whether it will be the volume's once a majority has committed it."""
+    problem: str | None
+    """Why this device could not connect to the relay, if it has tried and failed."""
+
+
+class SetRelay(Request[RelayOutcome]):
+    """Names the relay: on an admin for the whole volume, and otherwise for this device. "" takes it away."""
+
+    address: str
+
+
+class GetRelay(Request[str]):
+    """Returns the address of the relay that was last named, secret included, or ""."""
+
+
 class Configure(Request[None]):
     """Changes a setting, both at once and in the file. With no values, the setting returns to its default."""
 

@@ -20,13 +20,36 @@ class MemberStatus:
     """The newest version whose blocks the member is known to have."""
     lazy: bool = False
     neighbour: bool = False
-    """Whether the connection is direct. Others are reached through their neighbours."""
+    """Whether this device has a connection to it, if only by a relay. Others are reached through their neighbours."""
     lent: float = 0
     """The member's own weight that others hold for now. `weight` leaves this out, and includes what it has borrowed."""
     target: float | None = None
     parent: str | None = None
     clock_ahead_s: float | None = None
     """By how much a neighbour's clock is ahead of this device's, less the delay of its last report."""
+    way: Literal["direct", "punched", "relay", "member"] | None = None
+    """How it is reached: at a port, by a simultaneous open, or carried. None for this device, and one out of reach."""
+    through: str | None = None
+    """What carries its traffic: a member's name, or a relay's HOST:PORT."""
+    address: str | None = None
+    """Its host, as this device sees it, unless its traffic is carried."""
+
+    @property
+    def way_in_words(self) -> str:
+        if self.way in ("relay", "member"):
+            return "by the relay" if self.way == "relay" else f"through {self.through}"
+        how = ["direct", *["punched"] * (self.way == "punched"), *["by IPv6"] * (":" in (self.address or ""))]
+        return "" if self.way is None else ", ".join(how)
+
+
+@dataclass(frozen=True, slots=True)
+class RelayStatus:
+    """A relay that this device uses. It leaves out the secret."""
+
+    address: str
+    connected: bool
+    problem: str | None
+    """Why it is not connected. This is None while it has not been tried, as on a device that is alone or offline."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -156,6 +179,7 @@ class Status:
     safe: bool = False
     """Whether losing any one disk would lose nothing."""
     verdict: Verdict = NO_VERDICT
+    relays: tuple[RelayStatus, ...] = ()
 
 
 class GetStatus(Request[Status]):

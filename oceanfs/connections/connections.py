@@ -5,12 +5,17 @@ import socket
 import time
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import trio
 
-from oceanfs.connections.dialler import Dial, Dialler
+from oceanfs.connections.dialler import Dialler, Dials
 from oceanfs.connections.handler import ConnectionHandler
+from oceanfs.connections.puncher import Puncher
+from oceanfs.connections.relays import Relays
+from oceanfs.history.relay_address import RelayAddress
+from oceanfs.keys.identity import DeviceId
 from oceanfs.keys.signed import Digest
 from oceanfs.ledger.departure_notices import DepartureNotices
 from oceanfs.ledger.invitations import Invitations, OpenInvitation
@@ -20,6 +25,9 @@ from oceanfs.net.sockets import Disconnected, accept, connect
 from oceanfs.overlay.tree_driver import TreeDriver
 from oceanfs.peers.peers import Peers
 from oceanfs.peers.port import NetworkSettings, Port
+from oceanfs.peers.way import ConnectionWay
+from oceanfs.relay.line import take_call
+from oceanfs.relay.protocol import CallId
 
 MAX_STRANGERS = 64
 INVITATION_RETRY_S = 0.5
@@ -37,10 +45,13 @@ class Connections:
         port: Port,
         tree: TreeDriver,
         handler: ConnectionHandler,
-        make_dialler: Callable[[Dial, trio.Nursery], Dialler],
+        relays: Relays,
+        puncher: Puncher,
+        make_dialler: Callable[[Dials, trio.Nursery], Dialler],
     ) -> None:
         self._ledger, self._departures, self._invitations, self._peers = ledger, departures, invitations, peers
         self._port, self._tree, self._handler, self._make_dialler = port, tree, handler, make_dialler
+        self._relays, self._puncher = relays, puncher
         self._signals = ledger.changed | port.changed
 
         self._scope: trio.CancelScope | None = None
@@ -78,7 +89,12 @@ class Connections:
                 async with trio.open_nursery() as nursery:
                     self._scope = nursery.cancel_scope
                     self._peers.set_connecting(True)
-                    nursery.start_soon(self._make_dialler(self._dial, nursery).run)
+                    dialler = self._make_dialler(self, nursery)
+                    nursery.start_soon(dialler.run)
+                    nursery.start_soon(self._follow_network, dialler)
+                    nursery.start_soon(self._follow_relays, dialler)
+                    nursery.start_soon(self._relays.run, partial(self._answer_by_relay, nursery))
+                    nursery.start_soon(self._puncher.run, partial(self._answer_punched, nursery))
                     nursery.start_soon(self._answer, nursery)
                     await self._call_newcomers(nursery)
                     nursery.cancel_scope.cancel()
@@ -96,20 +112,74 @@ class Connections:
         has_company = len(self._ledger.roster.members) > 1 or bool(self._invitations.open())
         return has_company or departures.has_recent_notice()
 
+    async def dial_port(self, address: Address, on_member: Callable[[], None]) -> None:
+        if self._port.network.allows(address):
+            try:
+                plain = await connect(address)
+            except Disconnected:
+                return
+            await self._handler.serve(plain, ConnectionWay(is_outgoing=True, address=address), on_member)
+
+    async def dial_by_relay(self, device: DeviceId, on_member: Callable[[], None]) -> None:
+        if (made := await self._relays.call(device)) is not None:
+            plain, relay = made
+            await self._handler.serve(plain, ConnectionWay(is_outgoing=True, relay=relay), on_member)
+
+    async def dial_by_punch(self, device: DeviceId, on_member: Callable[[], None]) -> None:
+        if (plain := await self._puncher.call(device)) is not None:
+            await self._handler.serve(plain, ConnectionWay(is_outgoing=True, is_punched=True), on_member)
+
+    async def _follow_network(self, dialler: Dialler) -> None:
+        """Starts afresh on another network. TCP cannot tell whether a carried connection is whole, so those end too."""
+        changes = self._port.network_changes
+        while True:
+            await changes.changed.until_changed(lambda: changes.count, changes.count)
+            for peer in self._peers.all():
+                if peer.way.is_carried:
+                    peer.scope.cancel()
+            self._relays.reconnect()
+            dialler.start_over(has_moved=True)
+
+    async def _follow_relays(self, dialler: Dialler) -> None:
+        while True:
+            await self._relays.changed.until_changed(lambda: self._relays.openings, self._relays.openings)
+            dialler.start_over(has_moved=False)
+
     async def _answer(self, nursery: trio.Nursery) -> None:
         assert self._port.listener is not None
         while True:
             await self._handler.strangers.pace_handshake()
             plain = await accept(self._port.listener)
-            if len(self._strangers) >= MAX_STRANGERS:
-                self._drop_a_stranger()
             try:
                 host = plain.getpeername()[0]
             except OSError:
                 plain.close()
             else:
-                self._strangers[scope := trio.CancelScope()] = host
-                nursery.start_soon(self._serve_caller, plain, scope)
+                nursery.start_soon(self._serve_caller, plain, ConnectionWay(is_outgoing=False), self._admit(host))
+
+    def _answer_by_relay(self, nursery: trio.Nursery, relay: RelayAddress, call: CallId) -> None:
+        async def answer(scope: trio.CancelScope) -> None:
+            try:
+                with scope, suppress(Disconnected):
+                    await self._handler.strangers.pace_handshake()
+                    plain, way = await take_call(relay, call), ConnectionWay(is_outgoing=False, relay=relay)
+                    await self._handler.serve(plain, way, partial(self._strangers.pop, scope, None))
+            finally:
+                self._strangers.pop(scope, None)
+
+        if sum(host == str(relay) for host in self._strangers.values()) < MAX_STRANGERS // 2:
+            nursery.start_soon(answer, self._admit(str(relay)))
+
+    def _answer_punched(self, nursery: trio.Nursery, plain: socket.socket) -> None:
+        way = ConnectionWay(is_outgoing=False, is_punched=True)
+        nursery.start_soon(self._serve_caller, plain, way, self._admit(""))
+
+    def _admit(self, host: str) -> trio.CancelScope:
+        """Counts a caller among the strangers, and returns the scope by which it may be dropped."""
+        if len(self._strangers) >= MAX_STRANGERS:
+            self._drop_a_stranger()
+        self._strangers[scope := trio.CancelScope()] = host
+        return scope
 
     def _drop_a_stranger(self) -> None:
         """Drops the oldest stranger from the busiest host, so that idle connections cannot keep a member out."""
@@ -118,11 +188,11 @@ class Connections:
         del self._strangers[scope]
         scope.cancel()
 
-    async def _serve_caller(self, plain: socket.socket, scope: trio.CancelScope) -> None:
+    async def _serve_caller(self, plain: socket.socket, way: ConnectionWay, scope: trio.CancelScope) -> None:
         no_longer_stranger = partial(self._strangers.pop, scope, None)
         try:
             with scope:
-                await self._handler.serve(plain, None, no_longer_stranger)
+                await self._handler.serve(plain, way, no_longer_stranger)
         finally:
             no_longer_stranger()
 
@@ -143,13 +213,5 @@ class Connections:
 
     async def _call_newcomer(self, invitation: OpenInvitation) -> None:
         while invitation.dial is not None and invitation in self._invitations.open():
-            await self._dial(invitation.dial, lambda: None)
+            await self.dial_port(invitation.dial, lambda: None)
             await trio.sleep(INVITATION_RETRY_S)
-
-    async def _dial(self, address: Address, on_member: Callable[[], None]) -> None:
-        if self._port.network.allows(address):
-            try:
-                plain = await connect(address)
-            except Disconnected:
-                return
-            await self._handler.serve(plain, address, on_member)

@@ -38,6 +38,7 @@ from oceanfs.peers.fingerprints import fingerprints_of
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.port import Port
 from oceanfs.peers.protocol import PeerProtocol
+from oceanfs.peers.way import ConnectionWay
 from oceanfs.transfer.backfill import HistoryBackfill
 
 log = logging.getLogger(__name__)
@@ -75,15 +76,17 @@ class ConnectionHandler:
         self._witnesses: set[DeviceId] = set()
         """The members who say that this device has forgotten a vote."""
 
-    async def serve(self, plain: socket.socket, dialled: Address | None, on_member: Callable[[], object]) -> None:
+    async def serve(self, plain: socket.socket, way: ConnectionWay, on_member: Callable[[], object]) -> None:
         """Runs a connection to its end. Whatever goes wrong ends that connection and nothing else."""
         is_member = False
         try:
-            async with self.endpoint.channel(plain, dialled=dialled is not None) as channel:
+            async with self.endpoint.channel(plain, dialled=way.is_outgoing) as channel:
+                if way.is_carried:
+                    channel.stream.remote_host = ""  # The relay's host says nothing of where the member is.
                 is_member = channel.remote in self._ledger.roster
-                await self._greet(channel, dialled, on_member)
+                await self._greet(channel, way, on_member)
         except* (Disconnected, TimeoutError, trio.TooSlowError) as ended:
-            if is_member or dialled is not None:
+            if is_member or way.is_outgoing:
                 log.debug("connection ended: %s", ended.exceptions[0])
         except* MissingVersion as lacking:  # Fetch the version, so that the next connection finds it here.
             for each in lacking.exceptions:
@@ -106,9 +109,10 @@ class ConnectionHandler:
             log.warning("connection dropped: %s runs %s", self._ledger.roster.name_of(member), which)
         self.has_older_release[member] = is_older
 
-    async def _greet(self, channel: Channel, dialled: Address | None, on_member: Callable[[], object]) -> None:
+    async def _greet(self, channel: Channel, way: ConnectionWay, on_member: Callable[[], object]) -> None:
         ledger, remote = self._ledger, channel.remote
-        if remote == self._own_id or (dialled is not None and remote in self._peers.by_id):
+        has_as_good = remote in self._peers.by_id if way.is_carried else self._peers.is_direct(remote)
+        if remote == self._own_id or (way.is_outgoing and has_as_good):
             return  # an outdated address can lead to a member that is already connected
         known, clone_detector = remote in ledger.roster, self._eligibility.clone_detector
         channel.max_frame_bytes = MAX_HANDSHAKE_FRAME_BYTES
@@ -132,8 +136,8 @@ class ConnectionHandler:
             first = await channel.receive_greeting()
         self.has_older_release.pop(remote, None)
         if isinstance(first, Join):
-            if await self._admissions.admit(channel, first) and dialled is not None:
-                self._addresses.note_found(remote, dialled)
+            if await self._admissions.admit(channel, first) and way.address is not None:
+                self._addresses.note_found(remote, way.address)
         elif isinstance(first, Dismissed):
             self._departures.hear(first.motion)
             if known:
@@ -141,14 +145,15 @@ class ConnectionHandler:
                 self._departures.note_announced()
         elif isinstance(first, Hello) and known:
             self._hear_of_own_past(remote, first)
-            self._note_address(channel, first.listening, dialled)
+            if way.is_to_port:
+                self._note_address(channel, first.listening, way.address)
             channel.trust()
             agrees = await agree_on_history(self._forks, channel, hello, first)
             if agrees and self._departures.own_notice is not None:
                 await self._announce_departure(channel, first.tip)
             elif agrees and ledger.tip.generation == hello.generation:  # or the tip that it heard of may be abandoned
                 on_member()
-                await self._converse(Peer(channel, first))
+                await self._converse(Peer(channel, first, way))
         elif isinstance(first, Hello):
             await self._learn_of(channel)
         elif isinstance(first, Unrecognised) and known:
@@ -196,13 +201,14 @@ class ConnectionHandler:
         peers, name = self._peers, self._ledger.roster.name_of(peer.id)
         if peer.id not in self._ledger.roster or not peers.add(peer):
             return
-        log.info("connected to %s", name)
+        log.info("connected to %s%s", name, " through the relay" if peer.way.is_carried else "")
         try:
             with peer.scope:
                 await Conversation(peer, self._protocols_for(peer)).run()
         finally:
             peers.remove(peer)
-            log.info("disconnected from %s", name)
+            if peer.id not in peers.by_id:
+                log.info("disconnected from %s", name)
 
     async def _learn_of(self, channel: Channel) -> None:
         """Takes commits from a stranger, since they prove themselves. Once they admit the caller, it calls again."""

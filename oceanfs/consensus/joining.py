@@ -1,5 +1,6 @@
 """A newcomer's side of a join. It believes only what leads by certificates from the token's version to itself."""
 
+import os
 import socket
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -16,17 +17,25 @@ from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.keys.signed import sign
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.ledger.token import Token
+from oceanfs.ledger.token import RelayContact, Token
 from oceanfs.net.address import Address
 from oceanfs.net.channel import OTHER_VOLUME, Channel, Endpoint, OlderProtocol
 from oceanfs.net.messages import Dismissed, Genesis, Hello, Join, KnownAddresses, Message, Refusal, Unrecognised
 from oceanfs.net.sockets import Disconnected, accept, connect
 from oceanfs.peers.addresses import AddressBook
+from oceanfs.relay.line import NotAtRelay, open_line
+from oceanfs.relay.names import RelayTicket
 from oceanfs.voting.catch_up import PinnedVersion, SkippingCommit
 from oceanfs.voting.version_run import Commit, InvalidRun, check_genesis
 
 CALL_WAIT_S = 60
+NEXT_WAY_S = 0.25
+"""While a call goes unanswered, the next way is tried after this long."""
+INVITER_WAIT_S = 5
+"""An inviter that was alone connects to its relay only as it makes the token."""
 ANSWER_WAIT_S = QUORUM_WAIT_S + COMMIT_WAIT_S + 10
+
+Way = Address | RelayContact
 
 
 class NotAdmitted(OceanError):
@@ -73,6 +82,40 @@ def _skip(ledger: Ledger, later: Tip) -> None:
     ledger.skip_to(later)
 
 
+async def _call_by_relay(contact: RelayContact) -> socket.socket:
+    deadline_s = trio.current_time() + INVITER_WAIT_S
+    async with open_line(contact.relay, RelayTicket(os.urandom(32))) as line:
+        while True:
+            try:
+                return await line.call(contact.name)
+            except NotAtRelay:
+                if trio.current_time() > deadline_s:
+                    raise Disconnected("the inviting device is not connected to it") from None
+            await trio.sleep(NEXT_WAY_S)
+
+
+async def _first_to_answer(ways: list[Way], failures: dict[Way, str]) -> tuple[Way, socket.socket] | None:
+    """Starts the calls in order, and gives up the rest when one is answered. Each that fails goes into `failures`."""
+    answered: list[tuple[Way, socket.socket]] = []
+
+    async def call(way: Way, failed: trio.Event) -> None:
+        try:
+            answered.append((way, await (connect(way) if isinstance(way, Address) else _call_by_relay(way))))
+            nursery.cancel_scope.cancel()
+        except Disconnected as failure:
+            failures[way] = str(failure)
+            failed.set()
+
+    async with trio.open_nursery() as nursery:
+        for way in ways:
+            nursery.start_soon(call, way, failed := trio.Event())
+            with trio.move_on_after(NEXT_WAY_S):
+                await failed.wait()
+    for _, spare in answered[1:]:
+        spare.close()
+    return answered[0] if answered else None
+
+
 class JoinAttempt:
     """Sends a newcomer's request to a member, and stores the history that comes back."""
 
@@ -83,16 +126,19 @@ class JoinAttempt:
         self._request = newcomer.request()
         self.has_asked = self.was_refused = False
 
-    async def by_calling(self, addresses: list[Address]) -> None:
-        failures = []
-        for address in addresses:
+    async def by_calling(self, ways: list[Way]) -> None:
+        failures: dict[Way, str] = {}
+        while made := await _first_to_answer([way for way in ways if way not in failures], failures):
+            way, plain = made
             try:
-                return await self._over(await connect(address), address)
+                return await self._over(plain, way if isinstance(way, Address) else None, dialled=True)
             except Disconnected as failure:
-                failures.append(f"{address} ({failure})")
+                failures[way] = str(failure)
+        tried = (f"{way if isinstance(way, Address) else f'the relay {way.relay}'} ({failures[way]})" for way in ways)
+        other = "" if self._token.contact else " or after `config relay`"
         raise NotAdmitted(
-            f"Cannot reach the volume at {' or '.join(failures)}; check that the inviting device is running and "
-            "online, or invite again with --address."
+            f"Cannot reach the volume at {' or '.join(tried)}; check that the inviting device is running and "
+            f"online, or invite again with --address{other}."
         )
 
     async def by_being_called(self, listener: socket.socket, valid_for_s: float) -> None:
@@ -106,13 +152,13 @@ class JoinAttempt:
                     f"it can reach {self._token.dial}, and that the token has not been used."
                 )
             try:
-                return await self._over(plain, None)
+                return await self._over(plain, None, dialled=False)
             except Disconnected:
                 continue  # someone else's call
 
-    async def _over(self, plain: socket.socket, address: Address | None) -> None:
+    async def _over(self, plain: socket.socket, address: Address | None, *, dialled: bool) -> None:
         try:
-            async with self._endpoint.channel(plain, dialled=address is not None) as channel:
+            async with self._endpoint.channel(plain, dialled=dialled) as channel:
                 await channel.send(self._request)
                 greeting = await _in_time(channel.receive_greeting)
                 if isinstance(greeting, Dismissed):

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from oceanfs.blocks.names import Ref
 from oceanfs.history.policy import RetentionPolicy
+from oceanfs.history.relay_address import RelayAddress
 from oceanfs.history.roster import Aguid, Role
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Digest
@@ -117,7 +118,18 @@ class NewPurge:
     """How many purges the roster had. Each is worked out from the roots that those before it left."""
 
 
-MotionAction = NewPolicy | NewPurge | Ruling | RoleChange | Revocation | KeyExport | Retirement | Loan | Recall | Gift
+@dataclass(frozen=True, slots=True)
+class NewRelay:
+    """An admin names the volume's relay, or with None takes it away."""
+
+    TAG: ClassVar[int] = 11
+
+    relay: RelayAddress | None
+
+
+MotionAction = (
+    NewRelay | NewPolicy | NewPurge | Ruling | RoleChange | Revocation | KeyExport | Retirement | Loan | Recall | Gift
+)
 
 
 @dataclass(frozen=True, slots=True)

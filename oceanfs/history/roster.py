@@ -14,6 +14,7 @@ from oceanfs.encoding.shapes import ADDED, Malformed
 from oceanfs.errors import OceanError
 from oceanfs.history.policy import RetentionPolicy, ThinningPass
 from oceanfs.history.purge import Purge
+from oceanfs.history.relay_address import RelayAddress
 from oceanfs.history.safeguard import Rulings
 from oceanfs.history.units import NO_UNITS, TOTAL_UNITS, WeightUnits, union
 from oceanfs.keys.identity import DeviceId, ExchangeKey
@@ -123,6 +124,7 @@ class Roster:
     fork_merged_in: int = field(default=0, metadata=ADDED)
     """The last version that began a generation in order to end a fork, or 0."""
     purges: tuple[Purge, ...] = field(default=(), metadata=ADDED)
+    relay: RelayAddress | None = field(default=None, metadata=ADDED)
 
     @cached_property
     def id(self) -> Digest:

@@ -10,7 +10,7 @@ from oceanfs.history.roster import Role
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.signed import Digest, sign
 from oceanfs.ledger.ledger import Ledger
-from oceanfs.ledger.token import Token
+from oceanfs.ledger.token import RelayContact, Token
 from oceanfs.net.address import Address
 
 
@@ -40,7 +40,13 @@ class Invitations:
         return [made for made in self._made if made.expires_s > time.time()]
 
     def make(
-        self, role: Role, votes: bool | None, lifetime_s: float, addresses: tuple[Address, ...], dial: Address | None
+        self,
+        role: Role,
+        votes: bool | None,
+        lifetime_s: float,
+        addresses: tuple[Address, ...],
+        dial: Address | None,
+        contact: RelayContact | None = None,
     ) -> Token:
         identity, tip, one_time = self._identity, self._ledger.tip, Identity.generate()
         expires_s = int(time.time() + lifetime_s) + 1
@@ -49,4 +55,4 @@ class Invitations:
         self._store.write([*self._table.clear(), *(self._table.put(made.id, made) for made in still_open)])
         self._made = still_open
         self._ledger.changed.fire()
-        return Token(invitation, one_time.seed, self._ledger.chain.last_milestone().id, addresses, dial)
+        return Token(invitation, one_time.seed, self._ledger.chain.last_milestone().id, addresses, dial, contact)

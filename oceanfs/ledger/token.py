@@ -2,17 +2,20 @@
 
 import base64
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from blake3 import blake3
 
 from oceanfs.encoding.records import decode, encode
+from oceanfs.encoding.shapes import ADDED
 from oceanfs.errors import OceanError
 from oceanfs.history.invitation import Invitation
+from oceanfs.history.relay_address import RelayAddress
 from oceanfs.history.version import Vguid
 from oceanfs.keys.identity import Seed
 from oceanfs.keys.signed import Signed
 from oceanfs.net.address import Address
+from oceanfs.relay.names import RendezvousName
 
 PREFIX = "ocean"
 _CHECK_BYTES = 5
@@ -21,6 +24,14 @@ _TERMINAL_CODE = r"(?:\x1b|\^\[)\[[0-9;]*[a-z~]"
 
 class BadToken(OceanError):
     """The text is not a whole token."""
+
+
+@dataclass(frozen=True, slots=True)
+class RelayContact:
+    """A relay, and the name under which the inviter waits there."""
+
+    relay: RelayAddress
+    name: RendezvousName
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +45,7 @@ class Token:
     addresses: tuple[Address, ...]
     dial: Address | None
     """Where the inviter will call the newcomer, if the newcomer is not to call."""
+    contact: RelayContact | None = field(default=None, metadata=ADDED)
 
     def __str__(self) -> str:
         payload = encode(self)

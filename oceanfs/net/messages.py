@@ -447,6 +447,27 @@ class RoutedLock:
     sealed: bytes
 
 
+class PunchStep(enum.IntEnum):
+    """The caller offers a simultaneous open, the other end answers, and the caller says when to start."""
+
+    OFFER = 1
+    ANSWER = 2
+    START = 3
+
+
+@dataclass(frozen=True, slots=True)
+class RoutedPunch:
+    """One step in arranging a simultaneous open. It is passed on from member to member."""
+
+    to: DeviceId
+    hops: int
+    sender: DeviceId
+    attempt: Annotated[bytes, 8]
+    step: PunchStep
+    seen_at: Address | None
+    """Where the sender's router shows it. If the sender does not know, the member that it sends this to puts it in."""
+
+
 Message = (
     Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | KnownAddresses | ProgressReport | NewUpdate
     | Candidate | NewStatement | Commit | WantBlocks | Blocks | Probe | ProbeReply | NewRenewal | NewLinks
@@ -454,7 +475,7 @@ Message = (
     | BranchPart | Forked | Equivocation | OrphanedWork | Attach | Placed | Refused | Detach | Frozen | BlockPush
     | NewHeartbeat | WantHeartbeats | Invalidation | SkippingCommit | PinnedVersion | HistoryRequest | HistoryReply
     | HoldRequest | HoldReply | PutObject | GetObject | ListObjects | DeleteObject | ObjectReply | RoutedEnvelope
-    | UpdatesTaken | RoutedLock | KeptHistory
+    | UpdatesTaken | RoutedLock | KeptHistory | RoutedPunch
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
@@ -465,7 +486,7 @@ _BY_TAG: dict[int, type[Message]] = {
     30: Equivocation, 31: Attach, 32: Placed, 33: Refused, 34: Detach, 35: Frozen, 36: BlockPush, 37: NewHeartbeat,
     38: WantHeartbeats, 39: Invalidation, 40: SkippingCommit, 41: PinnedVersion, 42: HistoryRequest, 43: HistoryReply,
     44: OrphanedWork, 45: HoldRequest, 46: HoldReply, 47: PutObject, 48: GetObject, 49: ListObjects, 50: DeleteObject,
-    51: ObjectReply, 52: RoutedEnvelope, 53: UpdatesTaken, 54: RoutedLock, 55: KeptHistory,
+    51: ObjectReply, 52: RoutedEnvelope, 53: UpdatesTaken, 54: RoutedLock, 55: KeptHistory, 56: RoutedPunch,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 _OPENINGS = Challenge, Proof, Refusal

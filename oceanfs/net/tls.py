@@ -5,6 +5,7 @@ This moves a whole frame at a time, and yields only when it would block.
 """
 
 import datetime
+import functools
 import math
 import socket
 import ssl
@@ -17,6 +18,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from oceanfs.keys.identity import DeviceId, Identity
+from oceanfs.net.address import Address
 from oceanfs.net.rate_limit import RateLimit
 from oceanfs.net.sockets import Disconnected, LinkHealth, health_of
 from oceanfs.syscalls import memfd_create
@@ -38,21 +40,30 @@ class TlsContexts:
             memory.write(_key_and_certificate(identity))
             memory.flush()
             self.server.load_cert_chain(f"/proc/self/fd/{memory.fileno()}")
-        # No authority vouches for a device. TLS proves that the server holds its certificate's key, and the
-        # caller looks that key up in the roster.
-        self.client = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        self.client.check_hostname = False
-        self.client.verify_mode = ssl.CERT_NONE
-        self.server.minimum_version = self.client.minimum_version = ssl.TLSVersion.TLSv1_3
-        for context in (self.server, self.client):  # padding and dummy records, which only old web servers need
-            context.options &= ~(ssl.OP_ALL | ssl.OP_ENABLE_MIDDLEBOX_COMPAT)
+        _restrict(self.server)
+        self.client = client_context()
+
+
+@functools.cache
+def client_context() -> ssl.SSLContext:
+    """No authority vouches for a server. TLS proves that it holds its certificate's key, which the caller checks."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_NONE
+    _restrict(context)
+    return context
+
+
+def _restrict(context: ssl.SSLContext) -> None:
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.options &= ~(ssl.OP_ALL | ssl.OP_ENABLE_MIDDLEBOX_COMPAT)  # padding and dummy records, for old web servers
 
 
 class TlsStream:
     """A TLS socket. One task may send while another receives. After either is cancelled, it can only be closed."""
 
     def __init__(self, plain: socket.socket, context: ssl.SSLContext, *, server: bool) -> None:
-        self._socket = plain
+        self.plain = plain
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=server)
         self._read_bytes = _FIRST_READ_BYTES
@@ -68,7 +79,8 @@ class TlsStream:
             plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             # Without this, on a slow link megabytes of bulk data would wait in the kernel, ahead of anything urgent.
             plain.setsockopt(socket.IPPROTO_TCP, _TCP_NOTSENT_LOWAT, _MAX_UNSENT_BYTES)
-            self.remote_host: str = plain.getpeername()[0].removeprefix("::ffff:")
+            host, self._remote_port = plain.getpeername()[:2]
+            self.remote_host: str = host.removeprefix("::ffff:")
         except OSError as error:
             plain.close()
             raise Disconnected(_CLOSED) from error
@@ -120,20 +132,23 @@ class TlsStream:
             view = view[count:]
         return buffer
 
+    def remote_address(self) -> Address:
+        return Address(self.remote_host, self._remote_port)
+
     def health(self) -> LinkHealth:
-        return health_of(self._socket)
+        return health_of(self.plain)
 
     def close(self) -> None:
-        self._socket.close()
+        self.plain.close()
 
     async def _flush(self) -> None:
         view = memoryview(self._outgoing.read())
         while view:
             is_paced = self.upload.bytes_per_s
             try:
-                count = self._socket.send(view[: self.upload.piece_bytes] if is_paced else view, socket.MSG_NOSIGNAL)
+                count = self.plain.send(view[: self.upload.piece_bytes] if is_paced else view, socket.MSG_NOSIGNAL)
             except BlockingIOError:
-                await trio.lowlevel.wait_writable(self._socket)
+                await trio.lowlevel.wait_writable(self.plain)
                 continue
             except OSError as error:
                 raise Disconnected(_CLOSED) from error
@@ -148,10 +163,10 @@ class TlsStream:
             if (rate := self.download.bytes_per_s) != self._window_is_for:
                 self._fit_window(rate)
             try:
-                data = self._socket.recv(min(self._read_bytes, self.download.piece_bytes) if rate else self._read_bytes)
+                data = self.plain.recv(min(self._read_bytes, self.download.piece_bytes) if rate else self._read_bytes)
                 break
             except BlockingIOError:
-                await trio.lowlevel.wait_readable(self._socket)
+                await trio.lowlevel.wait_readable(self.plain)
             except OSError as error:
                 raise Disconnected(_CLOSED) from error
         if not data:
@@ -169,7 +184,7 @@ class TlsStream:
         self._window_is_for = bytes_per_s
         window_bytes = min(max(bytes_per_s // 2, _MIN_WINDOW_BYTES) if bytes_per_s else math.inf, _MAX_WINDOW_BYTES)
         with suppress(OSError):  # the next read says what is wrong
-            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_WINDOW_CLAMP, int(window_bytes))
+            self.plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_WINDOW_CLAMP, int(window_bytes))
 
 
 def _key_and_certificate(identity: Identity) -> bytes:

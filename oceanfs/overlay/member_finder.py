@@ -93,7 +93,7 @@ class MemberFinder:
         while True:
             for device in list(self._sought):
                 is_fresh = self._sought.pop(device) + FRESH_S >= trio.current_time()
-                if is_fresh and device not in self._peers.by_id:
+                if is_fresh and not self._peers.is_direct(device):
                     await self._look_up(device)
             for device in [
                 each for each, since_s in self.calls.items() if since_s + EXTRA_CALLS_S <= trio.current_time()

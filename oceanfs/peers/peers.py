@@ -22,6 +22,7 @@ from oceanfs.ledger.peer_progress import PeerPosition
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import Hello, Message, ProbeReply
 from oceanfs.peers.fingerprints import fingerprint, fingerprints_in
+from oceanfs.peers.way import ConnectionWay
 from oceanfs.runtime.signal import Signal
 
 MAX_POSTED_MESSAGES = 4096
@@ -43,8 +44,8 @@ class Audience(NamedTuple):
 class Peer:
     """One connection to a member, and what every protocol may know of that member."""
 
-    def __init__(self, channel: Channel, hello: Hello) -> None:
-        self.id, self.run_id, self.channel = channel.remote, hello.run_id, channel
+    def __init__(self, channel: Channel, hello: Hello, way: ConnectionWay) -> None:
+        self.id, self.run_id, self.channel, self.way = channel.remote, hello.run_id, channel, way
         self.scope = trio.CancelScope()
         self.since_s = trio.current_time()
         self.tip = hello.tip
@@ -242,11 +243,14 @@ class Peers:
         return list(self._all)
 
     def add(self, peer: Peer) -> bool:
-        """Adds a connection, or returns False if the existing one should stay. Both ends come to the same answer."""
+        """Adds a connection, or returns False if the existing one should stay. Both ends come to the same answer.
+
+        Of two that were made at once, the better stays. Otherwise the newer does: nobody calls a member to which it has
+        as good a connection, so the older is either worse or dead.
+        """
         rival = next((other for other in self._all if (other.id, other.run_id) == (peer.id, peer.run_id)), None)
         if rival is not None:
-            crossed = rival.channel.dialled != peer.channel.dialled and peer.since_s - rival.since_s < CROSSED_CALLS_S
-            if crossed and rival.channel.dialled == (self._own_id < peer.id):
+            if peer.since_s - rival.since_s < CROSSED_CALLS_S and self._merit(rival) > self._merit(peer):
                 return False
             rival.scope.cancel()
             self._all.remove(rival)
@@ -256,6 +260,14 @@ class Peers:
         self.by_id[peer.id] = peer
         self._changed()
         return True
+
+    def _merit(self, peer: Peer) -> tuple[bool, bool]:
+        """A direct connection is better than a carried one, and then one that the device with the lower id made."""
+        return not peer.way.is_carried, peer.way.is_outgoing == (self._own_id < peer.id)
+
+    def is_direct(self, device: DeviceId) -> bool:
+        """Whether the member is a neighbour, with no relay between."""
+        return device in self.by_id and not self.by_id[device].way.is_carried
 
     def remove(self, peer: Peer) -> None:
         if peer in self._all:

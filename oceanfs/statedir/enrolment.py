@@ -13,7 +13,7 @@ import trio
 
 from oceanfs.api.progress import TaskProgress
 from oceanfs.blocks.store import Store
-from oceanfs.consensus.joining import JoinAttempt, Newcomer, NotAdmitted, check_history
+from oceanfs.consensus.joining import JoinAttempt, Newcomer, NotAdmitted, Way, check_history
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import MAX_NAME_LENGTH, check_device_name
 from oceanfs.keys.identity import Identity
@@ -72,6 +72,8 @@ def join(
     network = NetworkSettings(settings.read().listen_address)
     with ExitStack() as stack:
         listener = None if network.listen is None else stack.enter_context(listen(network.listen))
+        if listener is not None and token.dial is None:
+            listener.close()  # The token's loopback address may have this port, and the call would go unanswered.
         enrolment = stack.enter_context(enrolling(state, settings))
         joining = JoinAttempt(Newcomer(enrolment.identity, token, chosen_name, name is not None, lazy), enrolment.store)
         try:
@@ -128,12 +130,14 @@ def join_by_bundle(state: StateDirectory, file: Path) -> None:
 
 
 async def _join(joining: JoinAttempt, token: Token, network: NetworkSettings, listener: socket.socket | None) -> None:
-    addresses = [address for address in token.addresses if network.allows(address)]
+    ways: list[Way] = [address for address in token.addresses if network.allows(address)]
+    if (contact := token.contact) is not None and network.allows(Address(contact.relay.host, contact.relay.port)):
+        ways.append(contact)
     try:
         if token.dial is not None and listener is not None:
             await joining.by_being_called(listener, token.invitation.body.expires_s - time.time())
-        elif addresses:
-            await joining.by_calling(addresses)
+        elif ways:
+            await joining.by_calling(ways)
         else:
             raise NotAdmitted(
                 f"A device that listens on loopback sends nothing elsewhere, so it cannot reach {token.addresses[0]}; "

@@ -93,6 +93,10 @@ VOLUME_KEYS = ("gitignore", "no_text_merge")
 
 
 def check_key(key: str, where: str = "") -> None:
+    if key == "relay":
+        raise BadSetting(
+            f"{where}The relay is not kept with the other settings; use `oceanfs-ctl config relay ADDRESS`."
+        )
     if key not in KEYS:
         close = closest(key, KEYS)
         advice = f"did you mean {close}?" if close else f"the settings are {', '.join(KEYS)}."

@@ -88,6 +88,39 @@ def unit_text(state: StateDirectory, command: Sequence[str], environment: Mappin
     return "\n".join(lines) + "\n"
 
 
+def relay_unit_text(command: Sequence[str], owner: str, descriptors: int) -> str:
+    """Returns the system's unit for a relay, whose key exists already. It may write nothing."""
+    program = command if _is_plain(command[0]) else ["/usr/bin/env", *command]
+    lines = [
+        "[Unit]",
+        "Description=OceanFS relay",
+        "Wants=network-online.target",
+        "After=network-online.target",
+        "StartLimitIntervalSec=0",
+        "",
+        "[Service]",
+        f"User={owner}",
+        f"ExecStart={' '.join(map(_quoted, [':' + program[0], *program[1:]]))}",
+        "# It prints its address, which is a secret. `oceanfs-ctl relay --print-address` shows that.",
+        "StandardOutput=null",
+        "StandardError=journal",
+        "SyslogIdentifier=oceanfs-relay",
+        "Restart=always",
+        "RestartSec=2",
+        f"LimitNOFILE={descriptors}",
+        "# This counts the kernel's buffers for its connections too.",
+        "MemoryMax=75%",
+        "NoNewPrivileges=yes",
+        "PrivateDevices=yes",
+        "ProtectSystem=strict",
+        "ProtectHome=read-only",
+        "",
+        "[Install]",
+        "WantedBy=multi-user.target",
+    ]
+    return "\n".join(lines) + "\n"
+
+
 def _is_plain(text: str) -> bool:
     return text.isprintable() and not set(text) & set("\"'\\")
 

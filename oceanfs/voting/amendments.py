@@ -16,6 +16,7 @@ from oceanfs.history.motion import (
     Motion,
     NewPolicy,
     NewPurge,
+    NewRelay,
     Recall,
     Retirement,
     Revocation,
@@ -124,7 +125,7 @@ def require_admin(roster: Roster, device: DeviceId) -> None:
 def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
     """Returns the roster after one motion, or raises NotAllowed."""
     mover, action = motion.mover, motion.action
-    if isinstance(action, RoleChange | Revocation | KeyExport | NewPolicy | Ruling):
+    if isinstance(action, RoleChange | Revocation | KeyExport | NewPolicy | NewRelay | Ruling):
         require_admin(roster, mover)
     if isinstance(action, Loan | Recall) and action.epoch != tip.version.body.currency_epoch:
         raise NotAllowed("The weights have changed since; try again.")
@@ -139,6 +140,10 @@ def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
             thinnings = with_thinning(roster.thinnings, ThinningPass(roster.retention, at_ns, tip.number))
             thinnings = with_thinning(thinnings, ThinningPass(policy, at_ns, tip.number))
             return replace(roster, retention=policy, thinnings=thinnings)
+        case NewRelay(relay):
+            if relay == roster.relay:
+                raise AlreadySo("That is the volume's relay already.")
+            return replace(roster, relay=relay)
         case Ruling():
             return _ruled(roster, action, tip.number)
         case NewPurge():

@@ -10,6 +10,7 @@ from oceanfs.history.motion import (
     Motion,
     NewPolicy,
     NewPurge,
+    NewRelay,
     Recall,
     Retirement,
     Revocation,
@@ -58,6 +59,8 @@ def _describe_motion(motion: Motion, name: Callable[[DeviceId], str]) -> str:
             return f"{mover} exported a recovery key"
         case NewPolicy(policy):
             return f"{mover} set retention to {format_policy(policy)}"
+        case NewRelay(relay):
+            return f"{mover} took the relay away" if relay is None else f"{mover} set the relay to {relay}"
         case Ruling(up_to, None):
             return f"{mover} let go of the past that was safeguarded before version {up_to}"
         case Ruling():

@@ -5,6 +5,7 @@ from oceanfs.commands.handlers import Context, handles
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
+from oceanfs.ledger.token import RelayContact
 from oceanfs.net.address import Address
 
 MAX_INVITATION_S = 366 * 86_400
@@ -33,7 +34,11 @@ async def invite(context: Context, request: Invite) -> str:
             raise OceanError(_OFFLINE)
         port.open()  # It closes if the last invitation expired meanwhile.
     addresses = (given,) if given else () if called else port.addresses()
-    token = device.invitations.make(build(Role, request.role), request.voter, request.expires_s, addresses, called)
+    relay = None if called else device.relay_choice.newest
+    contact = None if relay is None else RelayContact(relay, device.relays.name_of(relay, device.id))
+    token = device.invitations.make(
+        build(Role, request.role), request.voter, request.expires_s, addresses, called, contact
+    )
     await device.store.sync()
     return str(token)
 

@@ -47,6 +47,9 @@ def cautions_for(
         names = ", ".join(sorted(map(device.ledger.roster.name_of, alleging)))
         message = f"According to {names}, this device was revoked. It cannot check that."
         yield Caution("said_to_be_revoked", message, "If so, copy out your work, and join anew.")
+    for relay, problem in device.relays.problems.items():
+        advice = "See that it is running and its port is open, or name another with `oceanfs-ctl config relay ADDRESS`."
+        yield Caution("relay", f"The relay at {relay} cannot be used: {problem}.", advice)
     yield from _of_releases(device)
     yield from _of_history(device)
     for proof in proofs:

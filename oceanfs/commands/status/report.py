@@ -10,7 +10,16 @@ from itertools import islice
 import trio
 
 from oceanfs.api.archive import GetCheckedStatus
-from oceanfs.api.status import Caution, ChildStatus, GetStatus, HoldStatus, MemberStatus, ProofOfLying, Status
+from oceanfs.api.status import (
+    Caution,
+    ChildStatus,
+    GetStatus,
+    HoldStatus,
+    MemberStatus,
+    ProofOfLying,
+    RelayStatus,
+    Status,
+)
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.commands.handlers import Context, handles
@@ -109,6 +118,7 @@ def _facts_of(device: Device, daemon_mount: DaemonMount, copies: Copies, more_ca
         member=device.departures.own_notice is None,
         halted=device.ledger.is_halted,
         proofs=proofs,
+        relays=_relays(device),
         unfinished=_unfinished(workspace),
         last_update=last_update.hex() if workspace and (last_update := workspace.publisher.last_update) else None,
     )
@@ -132,7 +142,7 @@ def _member(device: Device, member: Member) -> MemberStatus:
     links = device.peers.link_map.links.get(member.id)
     target = device.peers.weight_target if is_self else None if links is None else links.body.target
     place = device.tree.node.place if is_self else links.body.place if links and connected else TreePlace()
-    return MemberStatus(
+    status = MemberStatus(
         parent=None if place.parent is None else device.ledger.roster.name_of(place.parent),
         name=member.name,
         role=member.role.value,
@@ -146,6 +156,17 @@ def _member(device: Device, member: Member) -> MemberStatus:
         target=None if target is None else target / TARGET_SCALE,
         clock_ahead_s=None if peer is None else round((peer.time_ns - time.time_ns()) / 1e9, 1),
     )
+    if peer is None:
+        step = device.peers.routes.get(member.id)
+        return status if step is None else replace(status, way="member", through=device.ledger.roster.name_of(step))
+    if peer.way.is_carried:
+        return replace(status, way="relay", through=str(peer.way.relay))
+    return replace(status, way="punched" if peer.way.is_punched else "direct", address=peer.channel.stream.remote_host)
+
+
+def _relays(device: Device) -> tuple[RelayStatus, ...]:
+    lines, problems, relays = device.relays.lines, device.relays.problems, sorted(device.relay_choice.relays(), key=str)
+    return tuple(RelayStatus(str(relay), relay in lines, problems.get(relay)) for relay in relays)
 
 
 def _mode(*, is_full: bool) -> str:

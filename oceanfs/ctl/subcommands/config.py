@@ -4,7 +4,7 @@ import click
 
 from oceanfs.api.call import ControlClient
 from oceanfs.api.protocol import to_json
-from oceanfs.api.settings import Configure, GetVolumeSettings
+from oceanfs.api.settings import Configure, GetRelay, GetVolumeSettings, SetRelay
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import json_option, remark, say, say_json
@@ -25,7 +25,13 @@ class _ListsSettings(click.Command):
 
 @click.command(
     cls=_ListsSettings,
-    epilog=examples("config", "config cache_size 10 GB", "config upload_limit 10 Mbit/s", "config upload_limit ''"),
+    epilog=examples(
+        "config",
+        "config cache_size 10 GB",
+        "config upload_limit 10 Mbit/s",
+        "config upload_limit ''",
+        "config relay ADDRESS",
+    ),
 )
 @click.argument("key", required=False, shell_complete=suggestions.setting_keys)
 @click.argument("values", metavar="[VALUE]...", nargs=-1, shell_complete=suggestions.setting_values)
@@ -34,12 +40,16 @@ class _ListsSettings(click.Command):
 def config(target: CommandTarget, key: str | None, values: tuple[str, ...], as_json: bool) -> None:
     """Read or set config.toml in the state directory. A change applies at once; '' restores the default.
 
-    gitignore and no_text_merge hold for the whole volume.
+    gitignore and no_text_merge hold for the whole volume. So does relay, the address that `oceanfs-ctl relay` prints,
+    which is not in the file.
     """
     from oceanfs.statedir.settings import VOLUME_KEYS, check_key
 
     if key in ("get", "set", "list") or "=" in (key or ""):
         raise click.UsageError("Write `config` to list the settings, `config KEY` to read one, or `config KEY VALUE`.")
+    if key == "relay":
+        _relay(target.client(), values, as_json=as_json)
+        return
     if key is not None and values:
         change_setting(target, key, values)
         return
@@ -57,6 +67,20 @@ def config(target: CommandTarget, key: str | None, values: tuple[str, ...], as_j
     else:
         for value in settings[key] if isinstance(settings[key], tuple) else [settings[key]]:
             say(value if isinstance(value, str) else to_json(value))
+
+
+def _relay(client: ControlClient, values: tuple[str, ...], *, as_json: bool) -> None:
+    if not values:
+        (say_json if as_json else say)(client.call(GetRelay()))
+        return
+    outcome = client.call(SetRelay(address := "".join(values).strip()))
+    if outcome.is_filed:
+        meanwhile = " Meanwhile, run the same command on each device that is out of reach." if address else ""
+        remark(f"That holds for the whole volume once a majority of voters has committed it.{meanwhile}")
+    elif not outcome.is_the_volumes:
+        remark("That holds for this device alone, since only an admin can set the volume's relay.")
+    if outcome.problem is not None:
+        remark(f"That is set, but the relay cannot be used now: {outcome.problem}.")
 
 
 def _of_the_volume(client: ControlClient, *, is_asked_for: bool) -> dict[str, object]:

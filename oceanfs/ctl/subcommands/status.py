@@ -81,6 +81,7 @@ def _held(hold: HoldStatus) -> str:
 def say_members(report: Status) -> None:
     def row(member: MemberStatus) -> tuple[str, ...]:
         link = "this device" if member.name == report.device else "connected" if member.connected else "not connected"
+        link += f" ({member.way_in_words})" if member.way else ""
         is_near = member.neighbour or member.name == report.device
         holds = f"version {member.holds}" if member.holds is not None else "fetching" if is_near else "?"
         holds = "what it uses" if member.lazy else holds

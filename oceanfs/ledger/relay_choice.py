@@ -1,0 +1,42 @@
+"""Which relays this device uses.
+
+The volume's relay is in the roster. A device that is out of reach cannot hear of that, so a relay can also be set on
+one device, which then uses both until the roster names the same one.
+"""
+
+from contextlib import suppress
+
+from oceanfs.blocks.space import DiskFull
+from oceanfs.blocks.store import Store
+from oceanfs.blocks.table import Table
+from oceanfs.history.relay_address import RelayAddress
+from oceanfs.ledger.ledger import Ledger
+
+
+class RelayChoice:
+    """The volume's relay, and the one that was set on this device alone."""
+
+    def __init__(self, store: Store, ledger: Ledger) -> None:
+        self._store, self._ledger = store, ledger
+        self._table = Table(store, "relay", RelayAddress)
+        self._own = self._table.get()
+
+    @property
+    def own(self) -> RelayAddress | None:
+        if self._own is not None and self._own == self._ledger.roster.relay:
+            with suppress(DiskFull):
+                self._store.write(self._table.clear())
+            self._own = None
+        return self._own
+
+    @property
+    def newest(self) -> RelayAddress | None:
+        return self.own or self._ledger.roster.relay
+
+    def relays(self) -> set[RelayAddress]:
+        return {relay for relay in (self.own, self._ledger.roster.relay) if relay is not None}
+
+    def set_own(self, relay: RelayAddress | None) -> None:
+        self._store.write(self._table.clear() if relay is None else [self._table.put(b"", relay)])
+        self._own = relay
+        self._ledger.changed.fire()
