@@ -31,6 +31,8 @@ LINGER_S, LASTING_S = 2, 3
 STRAY_INTERVAL_S = 0.5
 CALL_BACK_S = 0.25
 """A member that has just gone is not called for this long. It calls when it is back, which would make two calls."""
+SILENT_AFTER_S = 1
+"""A wait for an answer beyond this counts toward the pause before the next call, so one that wakes is soon met."""
 NEXT_ADDRESS_S, RELAY_AFTER_S, PUNCH_AFTER_S = 0.25, 0.3, 1.0
 """While calls go unanswered, the next address is tried after the first of these, and the other ways after the rest."""
 FIRST_UPGRADE_S, LAST_UPGRADE_S = 1.0, 60.0
@@ -192,10 +194,8 @@ class Dialler:
         calls.since_s = calls.scope = None
         if not scope.cancel_called:
             calls.has_failed = device not in peers.by_id
-            # The wait for a silent address counts toward the pause, so that a member that wakes is soon called.
-            calls.next_s = (began_s if calls.has_failed else trio.current_time()) + calls.delay_s * random.uniform(
-                0.5, 1
-            )
+            paused_s = min(trio.current_time(), began_s + SILENT_AFTER_S)
+            calls.next_s = paused_s + calls.delay_s * random.uniform(0.5, 1)
             calls.delay_s = min(2 * calls.delay_s, longest_delay_s)
             if calls.has_failed and self._own_id in self._ledger.roster:
                 if device in self._wanted or not peers.has_quorum():  # or every member would look up each absentee

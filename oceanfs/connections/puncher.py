@@ -23,7 +23,7 @@ from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address
 from oceanfs.net.messages import PunchStep, RoutedPunch
-from oceanfs.net.simultaneous_open import open_from, share_port
+from oceanfs.net.simultaneous_open import open_from
 from oceanfs.net.sockets import Disconnected
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.port import Port
@@ -111,7 +111,7 @@ class Puncher:
             stream, seen_at = first.channel.stream, None
         else:
             return None
-        if (local := share_port(stream)) is None or local.is_loopback:
+        if (local := stream.share_port()) is None or local.is_loopback:
             return None
         attempt = self._attempts[device] = _Attempt(id, step is PunchStep.OFFER, local)
         self._changed.fire()

@@ -7,20 +7,10 @@ import trio
 
 from oceanfs.net.address import Address
 from oceanfs.net.sockets import Disconnected
-from oceanfs.net.tls import TlsStream
 
 OPEN_S = 3.5
 """This leaves time for Linux to send the call again, after 1 s and after 3 s at the latest."""
 REFUSED_RETRY_S = 0.2
-
-
-def share_port(stream: TlsStream) -> Address | None:
-    """Lets another socket bind to an outgoing connection's local address, and returns that."""
-    try:
-        stream.plain.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        return Address(*stream.plain.getsockname()[:2])
-    except OSError:  # It has just been closed.
-        return None
 
 
 async def open_from(local: Address, remote: Address) -> socket.socket:

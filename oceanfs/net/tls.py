@@ -135,6 +135,14 @@ class TlsStream:
     def remote_address(self) -> Address:
         return Address(self.remote_host, self._remote_port)
 
+    def share_port(self) -> Address | None:
+        """Lets another socket bind to this outgoing connection's local address, and returns that."""
+        try:
+            self.plain.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            return Address(*self.plain.getsockname()[:2])
+        except OSError:  # It has just been closed.
+            return None
+
     def health(self) -> LinkHealth:
         return health_of(self.plain)
 

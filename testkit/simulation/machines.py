@@ -72,6 +72,9 @@ class Connection:
     def getpeername(self) -> tuple[str, int]:
         return self.remote_host, 0
 
+    def share_port(self) -> None:
+        """There are no routers here, so a simultaneous open is never tried."""
+
     def server_id(self) -> DeviceId:
         return self._there.id
 

@@ -53,7 +53,7 @@ def test_a_block_that_the_parent_lacks_comes_from_the_nearest_holder_and_only_at
 
 def test_idling_and_reconnecting_cost_the_dht_no_byte_and_no_write(monkeypatch: pytest.MonkeyPatch):
     async def experiment(cluster):
-        await trio.sleep(10)
+        await trio.sleep(70)  # If two first calls crossed, what the member holds is saved a minute later.
         sent, device, writes, write = dht_bytes(cluster), cluster.voters[0], [], Store.write
         assert sent > 0
         monkeypatch.setattr(Store, "write", lambda store, changes: write(store, noted(changes, writes)))
