@@ -52,6 +52,10 @@ class Listener:
         self._machine, machine.listener = machine, self
         self.ring, self.callers = trio.open_memory_channel["Connection"](math.inf)
 
+    def getsockname(self) -> tuple[str, int]:
+        """Loopback, so that a simulated device neither watches the real network nor asks its router for a port."""
+        return "127.0.0.1", DEFAULT_PORT
+
     def close(self) -> None:
         self._machine.listener = None
 
