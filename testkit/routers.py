@@ -162,11 +162,15 @@ class Segment:
         self._numbers = count(2)
         self.gateway_ipv4 = f"{prefix}.1"
         gateway.ip(
-            f"link add {bridge} type bridge mcast_snooping 0",
+            # Left to itself, a bridge takes a port's MAC, and is lost to its neighbours when that port goes.
+            f"link add {bridge} address 02:00:00:00:00:01 type bridge mcast_snooping 0",
             f"address add {prefix}.1/24 dev {bridge}",
             f"address add {prefix6}::1/64 dev {bridge}" if prefix6 else "",
             f"link set {bridge} up",
         )
+
+    def has(self, host: Host) -> bool:
+        return host.ipv4.startswith(f"{self._prefix}.")
 
     def plug(self, host: Host) -> None:
         number = next(self._numbers)
