@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from oceanfs.api.status import MemberStatus, Status
 from oceanfs.ctl.checkup.facts import DeviceFacts
 from oceanfs.ctl.checkup.finding import Finding
+from oceanfs.ctl.checkup.ways import how_to_cross
 from oceanfs.history.units import TOTAL_UNITS
 from oceanfs.net.address import Address
 
@@ -105,8 +106,8 @@ def _how_to_reach(status: Status) -> str:
         )
     port = "" if listening is None else f" (here, {listening.port})"
     return (
-        f"See that they are running, and that a firewall lets in the TCP port of at least one side{port}. If one is "
-        "gone for good, `oceanfs-ctl revoke` it."
+        f"See that they are running, and that a firewall lets in the TCP port of at least one side{port}. "
+        f"{how_to_cross(status)} If one is gone for good, `oceanfs-ctl revoke` it."
     )
 
 

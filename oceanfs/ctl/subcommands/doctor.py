@@ -18,9 +18,9 @@ def doctor(target: CommandTarget, as_json: bool) -> None:
     """Check this machine and this device, and say what to do about each finding.
 
     It tries a mount and a small store in scratch directories. It checks SELinux and AppArmor, permissions, disk space,
-    the clock, the service and lingering, who is in reach, and whether losing any one device would stop commits, or any
-    one disk lose data. It starts no daemon, leaves nothing behind, and needs no volume. The exit code is 1 if there is
-    a problem; warnings leave it 0.
+    the clock, the service and lingering, who is in reach and by which way, the router, and whether losing any one
+    device would stop commits, or any one disk lose data. It starts no daemon, leaves nothing behind, and needs no
+    volume. The exit code is 1 if there is a problem; warnings leave it 0.
 
     \b
     Examples:
@@ -40,14 +40,14 @@ def doctor(target: CommandTarget, as_json: bool) -> None:
 
 
 def _findings(state: StateDirectory) -> Iterator[Finding]:
-    from oceanfs.ctl.checkup import group, machine, running
+    from oceanfs.ctl.checkup import group, machine, running, ways
     from oceanfs.ctl.checkup.facts import DeviceFacts
 
     facts = DeviceFacts.gather(state)
     for check in (
         *(machine.fuse, machine.confinement, machine.permissions, machine.store, machine.disk, machine.clock),
         *(running.daemon, running.mount, running.service, running.lingering),
-        *(group.reachability, group.commits, group.data, group.volume),
+        *(group.reachability, ways.ways, ways.router, group.commits, group.data, group.volume),
     ):
         try:
             yield from check(facts)
