@@ -1,10 +1,9 @@
-"""Machines for the manual's examples: each has its own home, name, mounts and network, joined by a bridge that is made
-here and leads nowhere else. They share /media and /mnt, which stand for what is carried between them.
+"""Machines for the manual's examples: each has its own home, name, mounts and network. The server is on an internet
+that is made here and leads nowhere else, and the others are behind a home router. They share /media and /mnt, which
+stand for what is carried between them.
 """
 
-import subprocess
 import sys
-from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from testkit.devices import run, wait_for
@@ -13,15 +12,14 @@ NAMES = ("laptop", "desktop", "server", "netbook")
 
 
 class Machine:
-    def __init__(self, stack, home):
+    def __init__(self, home, host):
         # The first process of a PID namespace takes the daemons with it when it ends, and must reap them until then.
-        flags = ("--mount", "--net", "--uts", "--pid", "--fork", "--kill-child", "--mount-proc")
-        outer = stack.enter_context(subprocess.Popen(["unshare", *flags, "bash", "-c", "sleep 900; exit"]))
-        stack.callback(outer.kill)
+        flags = ("--mount", "--uts", "--pid", "--fork", "--kill-child", "--mount-proc")
+        outer = host.spawn("unshare", *flags, "bash", "-c", "sleep 900; exit")
         children = Path(f"/proc/{outer.pid}/task/{outer.pid}/children")
         self.pid = wait_for(children.read_text, "a namespace").strip()
         wait_for(lambda: Path(f"/proc/{self.pid}/comm").read_text() == "bash\n", "its first process")
-        self.home = home
+        self.home, self.host = home, host
         home.mkdir()
 
     def enter(self, *spaces):
@@ -38,19 +36,16 @@ class Machine:
         return "".join(log.read_text(errors="replace") for log in logs)
 
 
-@contextmanager
-def machines(top):
-    (top / "hosts").write_text("127.0.0.1 localhost\n192.0.2.3 server.example.org\n")
+def machines(top, internet, home):
+    """They end when the internet is closed."""
+    hosts = {name: internet.server() if name == "server" else home.host() for name in NAMES}
+    (top / "hosts").write_text(f"127.0.0.1 localhost\n{hosts['server'].ipv4} server.example.org\n")
     for shared in ("media/stick", "mnt/usb", "mnt/nas", "mnt/spare"):
         (top / shared).mkdir(parents=True)
-    with ExitStack() as stack:
-        switch, made = Machine(stack, top / "switch"), {name: Machine(stack, top / name) for name in NAMES}
-        switch.shell("ip link add lan type bridge; ip link set lan up")
-        for number, (name, machine) in enumerate(made.items(), 1):
-            run(*switch.enter("--net"), "ip", "link", "add", name, "type", "veth", "peer", "eth0", "netns", machine.pid)
-            switch.shell(f"ip link set {name} master lan up")
-            machine.shell(
-                f"hostname {name}; ip link set lo up; ip addr add 192.0.2.{number}/24 dev eth0; ip link set eth0 up; "
-                f"mount --bind {top}/hosts /etc/hosts; mount --bind {top}/media /media; mount --bind {top}/mnt /mnt"
-            )
-        yield made
+    made = {name: Machine(top / name, host) for name, host in hosts.items()}
+    for name, machine in made.items():
+        machine.shell(
+            f"hostname {name}; "
+            f"mount --bind {top}/hosts /etc/hosts; mount --bind {top}/media /media; mount --bind {top}/mnt /mnt"
+        )
+    return made

@@ -7,6 +7,7 @@ from tests.manual.machines import NAMES, machines
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGES = ("walkthrough.md", "everyday.md", "lost-device.md")
+FIRST_AT_THE_CAFE, FIRST_BACK_HOME = "echo 'Wish you were here'", "oceanfs-ctl import ~/Letters"
 JARGON = re.compile("weight|quorum|epoch|generation", re.IGNORECASE)
 
 
@@ -25,19 +26,25 @@ def pattern_for(shown):
     return "".join("(?:.*\n)*" if line == ".*\n" else line for line in lines)
 
 
-def test_the_sessions_in_the_manual_work_as_written(tmp_path, fuse, namespaces):
-    token, compared = "", 0
-    with machines(tmp_path) as made:
-        for page in PAGES:
-            for name, command, shown in steps_in(page):
-                result = made[name].shell(command.replace("TOKEN", token))
-                output = result.stdout
-                token = output.strip() if " invite" in command else token
-                if shown:
-                    assert re.fullmatch(pattern_for(shown), output), f"{page}: {name}$ {command}\n{output}"
-                    compared += 1
-                assert page != "walkthrough.md" or not JARGON.search(output + result.stderr), result
-                assert not re.search("ERROR|Traceback", log := made[name].log()), log
+def test_the_sessions_in_the_manual_work_as_written(tmp_path, fuse, internet):
+    home, cafe = internet.router(mappable=True), internet.router("fully-random")
+    home.start_miniupnpd("PCP", "NAT-PMP", "UPnP")
+    made, token, compared = machines(tmp_path, internet, home), "", 0
+    for page in PAGES:
+        for name, command, shown in steps_in(page):
+            if command.startswith(FIRST_AT_THE_CAFE):
+                made["laptop"].host.move_to(cafe)
+            elif command.startswith(FIRST_BACK_HOME):
+                made["laptop"].host.move_to(home)
+            result = made[name].shell(command.replace("TOKEN", token))
+            output = result.stdout
+            token = output.strip() if " invite" in command else token
+            if shown:
+                assert re.fullmatch(pattern_for(shown), output), f"{page}: {name}$ {command}\n{output}"
+                compared += 1
+            assert page != "walkthrough.md" or not JARGON.search(output + result.stderr), result
+            assert not re.search("ERROR|Traceback", log := made[name].log()), log
+    assert made["laptop"].log().count("network has changed") >= 2
     assert compared >= 15
 
 
