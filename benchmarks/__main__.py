@@ -3,7 +3,7 @@
 from testkit.commands.program import Program
 
 _PACKAGES = "speed", "reconcile", "limits", "commits", "tree", "deno"
-_MODULES = "dht", "space", "year", "archive", "library", "search", "roaming"
+_MODULES = "dht", "space", "year", "archive", "library", "search", "roaming", "webdav"
 
 PROGRAM = Program(
     "tools/bench",

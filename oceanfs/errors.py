@@ -44,6 +44,22 @@ class TimedOut(OceanError):
     """The voters did not answer in time, or nothing happened before the timeout."""
 
 
+class Occupied(OceanError):
+    """Something already has the name."""
+
+
+class PreconditionFailed(OceanError):
+    """A file is not in the state that the caller made a condition of its change."""
+
+
+class Locked(OceanError):
+    """A program on this device or another holds a lock that is in the way."""
+
+
+class NoRoom(OceanError):
+    """The disk cannot hold the change."""
+
+
 def as_sentence(error: OceanError | OSError) -> str:
     if isinstance(error, OceanError):
         return str(error)

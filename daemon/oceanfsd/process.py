@@ -14,9 +14,11 @@ from oceanfs.blocks.store import Store
 from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.commands.handlers import Context
 from oceanfs.commands.settings import apply_settings
+from oceanfs.commands.webdav.links import SharedLinks
+from oceanfs.commands.webdav.server_process import WebdavProcess
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
-from oceanfs.runtime.tasks import first_of
+from oceanfs.runtime.tasks import first_of, supervise
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
 from oceanfs.statedir.settings import SettingsFile
@@ -103,6 +105,9 @@ class _Daemon:
             try:
                 await apply_settings(context, SettingsFile(state.settings_file).read())
                 nursery.start_soon(device.run)
+                if device.workspace is not None:
+                    nursery.start_soon(supervise, "watching linked files", context.part(SharedLinks).run)
+                    nursery.start_soon(supervise, "the WebDAV server", context.part(WebdavProcess).run)
                 if open_to_calls is not None:
                     await (daemon_mount.mount_again() if self._first is None else daemon_mount.mount(self._first))
                 control.offer(context)

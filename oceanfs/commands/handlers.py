@@ -54,6 +54,12 @@ class Context:
             self._instances[make] = make()
         return cast(T, self._instances[make])
 
+    def part(self, make: Callable[["Context"], T]) -> T:
+        """Does the same for something that is made from the context."""
+        if make not in self._instances:
+            self._instances[make] = make(self)
+        return cast(T, self._instances[make])
+
 
 Handler = Callable[[Context, Q], Awaitable[Result]]
 StreamingHandler = Callable[[Context, Q, Caller[Item]], Awaitable[Result]]

@@ -8,11 +8,11 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 
-from oceanfs.blocks.names import MissingBlock
+from oceanfs.blocks.names import MissingBlock, name_in
 from oceanfs.btree.tree import Tree
 from oceanfs.filesystem.nodes import PastNode, PastRoot, SnapshotsNode, Virtual
 from oceanfs.history.chain import MissingVersion
-from oceanfs.volume.inode import FsError, Ino, Inode
+from oceanfs.volume.inode import Content, FsError, Ino, Inode
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import PastState, find_snapshot, list_snapshots
 from oceanfs.volume.when import BadWhen, check_snapshot_name
@@ -76,6 +76,23 @@ class PastTrees:
         above, _, name = state.spelling.rpartition(b"/")
         top = self.lookup(SnapshotsNode(state.directory, is_by_time=above == BY_TIME), name)
         return isinstance(top, PastNode) and top.state.root == state.root
+
+    def is_sure_to_last(self, home: Ino | Virtual, content: Content) -> bool:
+        """Whether a file's content is here, or other devices will keep it until a copy made now has committed.
+
+        They keep the present for this device, but may drop a deleted file, or an old version while it is away.
+        """
+        store = self._workspace.node_store.store
+        if not (content.ref and store.has_gaps) or store.is_whole(name_in(content.ref)):
+            return True
+        if isinstance(home, PastNode):
+            return self._workspace.fetcher.has_sources and self.is_kept(home.state)
+        return isinstance(home, int) and not self._layers.is_orphan(home)
+
+    def entries(self, parent: Virtual, after: bytes) -> Iterator[tuple[bytes, Virtual]]:
+        if isinstance(parent, SnapshotsNode):
+            return self.listing(parent, after)
+        return ((name, PastNode(parent.state, ino)) for name, ino in self.records(parent).entries(parent.ino, after))
 
     def listing(self, parent: SnapshotsNode, after: bytes = b"") -> Iterator[tuple[bytes, PastNode]]:
         """Yields the listed states that have this directory, in order of name."""

@@ -155,14 +155,7 @@ class StaleSaves:
         reader = None if process is None else self._readers.get(process)
         if reader is None or (outdated := self._outdated(reader, link)) is None:
             return None
-        layers, device = self._working.layers, outdated.device
-        ino, shared = layers.lookup(*link), layers.shared
-        if ino is None or is_local(ino) or not shared[ino].is_file or not _is_plain(shared, link):
-            return None
-        self._working.files.flush(ino)
-        if not shared[ino].content.size_bytes:
-            return None
-        return UnseenVersion(link, shared[ino], Acls.of(shared, ino), device, time.time_ns())
+        return version_at(self._working, link, outdated.device)
 
     def note_departure(self, process: Process | None, unseen: UnseenVersion | None) -> None:
         if process in self._readers and unseen is not None:
@@ -174,19 +167,8 @@ class StaleSaves:
         return unseen if unseen and unseen.link == link and time.time_ns() - unseen.since_ns <= SAVE_WINDOW_NS else None
 
     def keep(self, process: Process | None, unseen: UnseenVersion | None) -> None:
-        """Stores an unseen version as a conflict copy. The copy has no base, so that nothing merges it in unasked."""
-        layers = self._working.layers
-        if process is None or unseen is None or (original := layers.shared.entry(*unseen.link)) is None:
+        if process is None or unseen is None or not keep_as_conflict(self._working, unseen):
             return
-        (parent, name), copy = unseen.link, self._working.numbers.take()
-        link = Link(parent, local_conflict_name(name, unseen.device, copy))
-        conflict = ConflictRecord(layers.shared.lineage_of(original), name, link.name, unseen.device)
-        with layers.change():
-            layers.shared.put_inode(copy, unseen.inode._replace(links=0, lineage=0))
-            unseen.acls.put(layers.shared, copy)
-            layers.shared.link(copy, link, time.time_ns())
-            layers.shared.set_conflict(copy, conflict)
-        self._working.files.inode_cache.name_changed(link)
         if (reader := self._readers.get(process)) is not None:  # a file's release may come after its writer's end
             reader.vacated = None
             reader.rereads.pop(unseen.link, None)
@@ -207,6 +189,37 @@ class StaleSaves:
                 if step.number > read_at and (arrival := step.arrival_at(link)) is not None:
                     return _after(None, step, arrival)
         return outdated
+
+
+def version_at(working: WorkingCopy, link: Link, device: str) -> UnseenVersion | None:
+    """Returns the file at this name, which `device` wrote, if it is one that a stale save must not lose."""
+    ino, shared = working.layers.lookup(*link), working.layers.shared
+    if ino is None or is_local(ino) or not shared[ino].is_file or not _is_plain(shared, link):
+        return None
+    working.files.flush(ino)
+    if not shared[ino].content.size_bytes:
+        return None
+    return UnseenVersion(link, shared[ino], Acls.of(shared, ino), device, time.time_ns())
+
+
+def keep_as_conflict(working: WorkingCopy, unseen: UnseenVersion) -> bool:
+    """Stores a version as a conflict copy of the file that now has its name, and returns whether there is one.
+
+    The copy has no base, so that nothing merges it in unasked.
+    """
+    layers = working.layers
+    if (original := layers.shared.entry(*unseen.link)) is None:
+        return False
+    (parent, name), copy = unseen.link, working.numbers.take()
+    link = Link(parent, local_conflict_name(name, unseen.device, copy))
+    conflict = ConflictRecord(layers.shared.lineage_of(original), name, link.name, unseen.device)
+    with layers.change():
+        layers.shared.put_inode(copy, unseen.inode._replace(links=0, lineage=0))
+        unseen.acls.put(layers.shared, copy)
+        layers.shared.link(copy, link, time.time_ns())
+        layers.shared.set_conflict(copy, conflict)
+    working.files.inode_cache.name_changed(link)
+    return True
 
 
 def _after(earlier: _Outdated | None, step: ViewStep, arrival: ArrivedFile) -> _Outdated:

@@ -12,8 +12,6 @@ from functools import partial
 
 from pyfuse3 import EntryAttributes, FileInfo
 
-from oceanfs.blocks.names import name_in
-from oceanfs.filesystem.nodes import PastNode
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.operations import Operations
 from oceanfs.mount.raw_requests import Opcode, RawRequest
@@ -101,7 +99,8 @@ class ExtendedOperations(Operations):
         source, copied_bytes = self._content(request.node), 0
         stop = min(start + size_bytes, source.size_bytes, start + MAX_SHORT_COPY_BYTES if is_short else MAX_FILE_BYTES)
         if start < stop:
-            if not self._is_sure_to_last(request.node, source):
+            home = self._nodes.virtual.get(request.node) or self._nodes.ino(request.node)
+            if not self._past.is_sure_to_last(home, source):
                 raise FsError(errno.EOPNOTSUPP)  # The kernel then copies by reading and writing.
             self._workspace.require_room(min(stop - start, COPY_ROOM_BYTES))
             if start == 0 and request.node not in self._nodes.virtual:
@@ -142,18 +141,6 @@ class ExtendedOperations(Operations):
         if node in self._nodes.virtual:
             return self._inode(node).content
         return self._working.files.flushed_content(self._nodes.ino(node))
-
-    def _is_sure_to_last(self, node: int, content: Content) -> bool:
-        """Whether content is here, or other devices will keep it until a copy made now has committed.
-
-        They keep the present for this device, but may drop a deleted file, or an old version while it is away.
-        """
-        store, virtual = self._workspace.node_store.store, self._nodes.virtual.get(node)
-        if not (content.ref and store.has_gaps) or store.is_whole(name_in(content.ref)):
-            return True
-        if isinstance(virtual, PastNode):
-            return self.fetcher.has_sources and self._past.is_kept(virtual.state)
-        return not self._layers.is_orphan(self._nodes.ino(node))
 
 
 def _created(info: FileInfo, entry: EntryAttributes) -> bytes:

@@ -243,10 +243,7 @@ class ReadOperations(pyfuse3.Operations):
         virtual = self._nodes.virtual.get(node)
         if virtual is None:
             return self._layers.entries(self._nodes.ino(node), after)
-        if isinstance(virtual, SnapshotsNode):
-            return self._past.listing(virtual, after)
-        entries = self._past.records(virtual).entries(virtual.ino, after)
-        return ((name, PastNode(virtual.state, ino)) for name, ino in entries)
+        return self._past.entries(virtual, after)
 
     def _parent(self, node: int) -> int:
         if node in self._nodes.virtual:

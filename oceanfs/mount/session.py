@@ -98,7 +98,8 @@ class MountSession:
             self._raw.are_queued,
             self._operations.programs.note_locked,
         )
-        LockOperations(self._raw, self._locks.attach(opened), self._confirm)
+        self._file_locks = self._locks.attach(opened)
+        LockOperations(self._raw, self._file_locks, self._confirm)
 
     def note_arrivals(self, step: ViewStep, arrivals: list[ArrivedFile]) -> None:
         self._operations.programs.saves.note_arrivals(step, arrivals)
@@ -137,7 +138,7 @@ class MountSession:
             pyfuse3.close(unmount=not self._is_detached)
             self._operations.programs.close()
             self._workspace.detach(self)
-            self._locks.detach()
+            self._locks.detach(self._file_locks)
             with trio.CancelScope(shield=True):
                 await self._replayer.helper.stop()
             self.ended.set()

@@ -37,6 +37,9 @@ class StateDirectory:
         """This holds the token from the request to join by bundle until the answer."""
         self.name_index = path / "names.db"
         """This is worked out from the store, and can be deleted."""
+        self.webdav_file, self.links_file = path / "webdav.json", path / "links.json"
+        """The first has the WebDAV server's settings and password, and the second the links that it serves."""
+        self.webdav_certificate, self.webdav_key = path / "webdav.crt", path / "webdav.key"
         self.fragments = path / "archive"
         """This holds the fragments of other members' archives."""
 

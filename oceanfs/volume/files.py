@@ -60,6 +60,8 @@ class Files:
         self._buffered_bytes = 0
         """An upper bound on what the drafts hold. It is counted afresh when it reaches the limit."""
         self.open: dict[Ino, HandleCounts] = {}
+        self.uploads: set[Ino] = set()
+        """The nameless files that are being written with no handle of the mount's, and so outlast it."""
         self.inode_cache = InodeCache()
         self.emptied_ns: dict[Ino, int] = {}
         """When each file that a program is writing from the start was last empty."""
@@ -86,7 +88,7 @@ class Files:
             self.emptied_ns.pop(ino, None)
 
     def is_in_use(self, ino: Ino) -> bool:
-        return ino in self.open or self.inode_cache.holds(ino)
+        return ino in self.open or ino in self.uploads or self.inode_cache.holds(ino)
 
     def relocate(self, old: Ino, new: Ino) -> None:
         if old in self.open:

@@ -44,6 +44,10 @@ class WorkInProgress:
     def finished(self) -> Finished:
         return {ino: writing.whole for ino, writing in self._writing.items()}
 
+    def last_whole(self, ino: Ino) -> Inode | None:
+        """Returns a file as it was before the writing that is under way, unless there is none or the file is new."""
+        return self._writing[ino].whole if ino in self._writing else None
+
     def began_writing(self, ino: Ino, whole: Inode | None, now_ns: int) -> None:
         self._writing[ino] = _Writing(whole, now_ns, set())
 

@@ -63,6 +63,8 @@ class Names:
         """How often `sync` has asked for all that was done here."""
         self.moves = 0
         """Counts the renames, so that whoever remembers a path can tell that it may have changed."""
+        self.on_deletion: Callable[[Link], None] = lambda _: None
+        """Is called after a name is deleted, before a new file can take it and count as a save."""
         self.unread_indexes = UnreadIndexes(layers, files.in_progress, wake)
 
     def on_copy(self, layers: Layers) -> "Names":
@@ -135,6 +137,19 @@ class Names:
             self._files.relocate(ino, named)
 
     def remove(self, link: Link, now_ns: int, *, directory: bool) -> None:
+        self._vacate(link, now_ns, directory=directory)
+        self.on_deletion(link)
+
+    def save_as(self, unnamed: Ino, link: Link, now_ns: int) -> Ino:
+        """Gives an unnamed file a name, in one step. A file that had the name is saved over."""
+        if (old := self._layers.lookup(*link)) is not None:
+            self._files.flush(old)  # A roll-back would not bring back its buffers.
+        with self._layers.change():
+            if old is not None:
+                self._vacate(link, now_ns, directory=False)
+            return self.link(unnamed, link, now_ns)
+
+    def _vacate(self, link: Link, now_ns: int, *, directory: bool) -> None:
         ino, left = self._occupant(link), Remainder.SHADOWED
         with self._layers.change():
             if directory and self._holds_only_kept(ino, now_ns):

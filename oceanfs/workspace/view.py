@@ -24,12 +24,13 @@ from oceanfs.transfer.outline import OutlineFetcher
 from oceanfs.volume.changes import InodeChange
 from oceanfs.volume.ignored_entries import directories_with_local_entries
 from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.layers import is_local
 from oceanfs.volume.records import Records
 from oceanfs.volume.working import WorkingCopy
 from oceanfs.workspace.held_databases import HeldDatabases
 from oceanfs.workspace.publisher import MAX_DELAY_S, Publisher
 from oceanfs.workspace.tentative_stack import TentativeStack
-from oceanfs.workspace.view_steps import ArrivedFile, ViewStep
+from oceanfs.workspace.view_steps import ArrivedFile, LocalStep, ViewStep
 
 LONG_BACKLOG_UPDATES = 64
 COMMIT_PATIENCE_S = 3.0
@@ -172,8 +173,15 @@ class View:
             self._add_step(self._working.base, self._last_writer)
             self._changed.fire()
 
+    def tell_of(self, changes: list[InodeChange], arrived: list[ArrivedFile], device: str) -> None:
+        """Has the front ends told of a change that none of them made, though it was made in the working copy."""
+        self.steps_made += 1
+        empty = Tree(self._working.base.node_store)
+        self.steps.append(LocalStep(self.steps_made, empty, empty, device, changes, arrived))
+        self._changed.fire()
+
     def trees_in_use(self) -> list[Tree]:
-        unannounced = [tree for step in self.steps for tree in (step.old, step.new)]
+        unannounced = [tree for step in self.steps for tree in (step.old, step.new) if tree.root]
         return unannounced if self._coming is None else [*unannounced, self._coming.tree]
 
     async def keep_current(self) -> None:
@@ -193,7 +201,9 @@ class View:
         while True:
             await self._changed.until(lambda: self.steps)
             try:
-                if self.front_ends or self._working.layers.has_local or self._working.arrival_times.has_been_read:
+                if isinstance(step := self.steps[0], LocalStep):
+                    await self._pass_on_local(step)
+                elif self.front_ends or self._working.layers.has_local or self._working.arrival_times.has_been_read:
                     await visit_changes(self.steps[0].old, self.steps[0].new, self._fetcher, self._pass_on)
                 if news := await self._fetcher.retrying(self.held_databases.news):
                     for front_end in list(self.front_ends):
@@ -313,6 +323,14 @@ class View:
                 self._working.ignored_entries.watch(Link(ino, name))
             await trio.lowlevel.checkpoint()
         self._changed.fire()
+
+    async def _pass_on_local(self, step: LocalStep) -> None:
+        """Only what is shared can be replayed for watchers."""
+        if ignored := [change for change in step.changes if is_local(change.ino)]:
+            await self.invalidate(ignored)
+        for front_end in list(self.front_ends):
+            front_end.note_arrivals(step, step.arrived)
+            await front_end.announce(step, [change for change in step.changes if not is_local(change.ino)])
 
     async def _pass_on(self, changes: list[InodeChange]) -> None:
         step, working = self.steps[0], self._working

@@ -54,6 +54,17 @@ class ViewStep:
         return nearest_above(new, is_gits_own)
 
 
+@dataclass(frozen=True)
+class LocalStep(ViewStep):
+    """A change that was made in the working copy behind the mount's back. Its trees are empty."""
+
+    changes: list[InodeChange]
+    arrived: list[ArrivedFile]
+
+    def arrival_at(self, link: Link) -> ArrivedFile | None:
+        return next((each for each in self.arrived if each.link == link), None)
+
+
 def _arrival_at(link: Link, old: Records, new: Records) -> ArrivedFile | None:
     was, now = old.entry(*link), new.entry(*link)
     if now is None or (was is not None and old[was].content == new[now].content):

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 import trio
 
@@ -24,6 +24,7 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.status.cautions import cautions_for
+from oceanfs.commands.webdav.server_process import WebdavProcess
 from oceanfs.device import Device
 from oceanfs.dissemination.chooser import TreePlace
 from oceanfs.dissemination.lease import Lease
@@ -47,7 +48,8 @@ TARGET_WAIT_S = 4
 
 @handles(GetStatus)
 async def get_status(context: Context, request: GetStatus) -> Status:
-    return await status_of(context.device, context.mount, context.metrics.cautions)
+    more_cautions = chain(context.metrics.cautions, context.part(WebdavProcess).cautions)
+    return await status_of(context.device, context.mount, more_cautions)
 
 
 @handles(GetCheckedStatus)

@@ -15,7 +15,7 @@ from oceanfs.filesystem.locks.handover import Handover
 from oceanfs.filesystem.locks.locked_files import LockedFiles
 from oceanfs.filesystem.locks.open_files import OpenFiles, group_of, group_of_opener
 from oceanfs.filesystem.locks.sqlite import READ_CLAIM, WRITE_CLAIM, SqliteLocks
-from oceanfs.filesystem.locks.table import Holding, LockedFile
+from oceanfs.filesystem.locks.table import Holding, LockedFile, LockTable
 from oceanfs.history.vector import Vector
 from oceanfs.locking.messages import Intent
 from oceanfs.locking.node import LockRequest
@@ -54,11 +54,17 @@ class FileLocks:
     """Grants a lock when no program here is in the way, the other devices have promised it, and their writes show."""
 
     def __init__(
-        self, workspace: Workspace, driver: LockDriver, handover: Handover, catch_up: CatchUp, opened: OpenFiles
+        self,
+        workspace: Workspace,
+        driver: LockDriver,
+        handover: Handover,
+        catch_up: CatchUp,
+        opened: OpenFiles,
+        table: LockTable,
     ) -> None:
         self._workspace, self._driver, self._handover, self._catch_up = workspace, driver, handover, catch_up
         self._node, self._retrying, self.opened = driver.node, workspace.fetcher.retrying, opened
-        self.files = LockedFiles(workspace, opened.nodes)
+        self.files = LockedFiles(workspace, opened.nodes, table)
         self._table, self._sqlite = self.files.table, SqliteLocks(workspace, opened.nodes, self.files)
         self._recent_writes = workspace.working.files.recent_writes
         self._replacing: set[LockedFile] = set()

@@ -22,9 +22,10 @@ _PATH_HASH_BYTES = 16
 class LockedFiles:
     """The files that a front end's programs have locked, with their keys kept up to date in the table."""
 
-    def __init__(self, workspace: Workspace, nodes: NodeTable) -> None:
+    def __init__(self, workspace: Workspace, nodes: NodeTable, table: LockTable) -> None:
+        """All front ends share the `table`, so that their locks exclude each other."""
         self._working, self._view, self._nodes = workspace.working, workspace.view, nodes
-        self.table = LockTable()
+        self.table = table
         self._files: dict[tuple[int, bool], LockedFile] = {}
         self._keyed_at: object = None
         self.fcntl_count = 0
@@ -54,11 +55,18 @@ class LockedFiles:
             self.table.set_keys(self._files.pop((file.node, file.is_flock)), ())
             self.fcntl_count -= not file.is_flock
 
+    def close(self) -> None:
+        """Takes all of this front end's locks out of the table."""
+        while self._files:
+            self.table.drop(self._files.popitem()[1])
+        self.fcntl_count = 0
+
     def update(self, keys: tuple[bytes, ...]) -> None:
         """Brings up to date all keys if anything may have moved, and otherwise those of deleted files with these."""
         situation, is_orphan = (self._view.steps_made, self._working.names.moves), self._working.layers.is_orphan
         if situation == self._keyed_at:
-            stale = [file for file in self.table.files(keys[1:]) if is_orphan(self._nodes.ino(file.node))]
+            own = (file for file in self.table.files(keys[1:]) if self._files.get((file.node, file.is_flock)) is file)
+            stale = [file for file in own if is_orphan(self._nodes.ino(file.node))]
         else:
             stale, self._keyed_at = list(self._files.values()), situation
         for file in stale:

@@ -43,6 +43,8 @@ class OpenFiles:
     has_unread_requests: Callable[[], bool]
     note_locked: Callable[[int, FileHandle, Container[Ino]], None]
     """Is told that a thread has locked a handle, and of the files that are written under that lock."""
+    has_writers: bool = True
+    """Whether files are written through these handles, and not only locked."""
 
     def guarded(
         self, locked: Collection[int], groups: Collection[int], among: Callable[[Ino], object]

@@ -74,6 +74,10 @@ class LockTable:
             self._by_key.setdefault(key, []).append(file)
         file.keys = keys
 
+    def drop(self, file: LockedFile) -> None:
+        self._range_count -= sum(len(holding.ranges) for holding in file.holdings.values())
+        self.set_keys(file, ())
+
     def files(self, keys: tuple[bytes, ...]) -> list[LockedFile]:
         return list(dict.fromkeys(file for key in keys for file in self._by_key.get(key, ())))
 

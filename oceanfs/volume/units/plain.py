@@ -27,8 +27,8 @@ class PlainFile(Unit):
         if self.top not in finished:
             return
         whole, links = finished[self.top], now.links(self.top)
-        if links[0].name.endswith(_LOG):
-            return  # `make > build.log` appends, though it does not say so
+        if is_log_name(links[0].name):
+            return
         if whole is not None:
             withheld.contents[self.top] = whole
         else:  # it may be taking the place of a file that was deleted or moved aside, which stays until then
@@ -41,8 +41,13 @@ class PlainFile(Unit):
             return False
         if is_program(old, was):
             return True
-        is_log = old.links(self.top)[0].name.endswith(_LOG)  # whoever follows one expects it to be cut short
+        is_log = is_log_name(old.links(self.top)[0].name)  # whoever follows one expects it to be cut short
         return not (is_log or was.content.size_bytes <= PAGE_BYTES or _has_only_grown(old, was.content, new.content))
+
+
+def is_log_name(name: bytes) -> bool:
+    """`make > build.log` appends, though it does not say so."""
+    return name.endswith(_LOG)
 
 
 def is_program(records: Records, inode: Inode) -> bool:
