@@ -69,9 +69,9 @@ class Relays:
                     wanted = self._choice.relays()
                     for relay in self._keepers.keys() - wanted:
                         self._keepers.pop(relay).cancel()
-                        self.problems.pop(relay, None)
                         for peer in (each for each in self._peers.all() if each.way.relay == relay):
                             nursery.start_soon(self._hang_up, peer)
+                    self.problems = {relay: problem for relay, problem in self.problems.items() if relay in wanted}
                     for relay in wanted - self._keepers.keys():
                         self._keepers[relay] = scope = trio.CancelScope()
                         nursery.start_soon(self._keep_line, relay, scope, on_call)

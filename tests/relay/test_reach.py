@@ -49,6 +49,11 @@ def test_two_devices_that_have_never_met_join_and_sync_through_a_relay(internet,
     assert seen_by(laptop, desktop).through == where
     assert [(each.address, each.connected) for each in laptop.status().relays] == [(where, True)]
 
+    laptop.host.move_to(internet.router("fully-random"))
+    (laptop.root / "moved").write_text("from another network")
+    settle(desktop, laptop)
+    assert (desktop.root / "moved").read_text() == "from another network"
+
     address = relay.address
     assert "Traceback" not in relay.stop()
     wait_for_way(None, desktop, laptop)
@@ -96,6 +101,8 @@ def test_a_carried_connection_turns_direct_in_the_middle_of_a_read(internet, rel
     (laptop.root / "note").write_text("direct")
     settle(desktop, laptop)
     assert (desktop.root / "note").read_text() == "direct"
+    (desktop.root / "unasked").touch()
+    wait_for((laptop.root / "unasked").exists, "the laptop to be fed again")
 
 
 def test_devices_that_are_already_apart_meet_at_a_relay_that_is_named_on_each(internet, relay, fleet: Fleet):

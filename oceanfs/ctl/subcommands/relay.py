@@ -1,6 +1,5 @@
 """The `relay` command."""
 
-import ipaddress
 import os
 import re
 import resource
@@ -134,10 +133,9 @@ def _public(bound: Address, given: str | None) -> Address:
 
 
 def _is_public(address: Address) -> bool:
-    try:
-        return ipaddress.ip_address(address.host).is_global
-    except ValueError:
-        return not address.is_loopback
+    """A name is taken to be public."""
+    is_name = not re.fullmatch(r"[0-9.]+|.*:.*", address.host)
+    return not address.is_loopback if is_name else address.is_public
 
 
 def _remark_if_private(address: Address) -> None:
