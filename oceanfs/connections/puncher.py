@@ -5,8 +5,7 @@ connection that it already has, to the relay or to a member, and learns from tha
 those addresses over the way that carries their messages, and then call each other at once. Each router takes the
 other end's call for the answer to its own device's.
 
-The three steps time the calls as libp2p's DCUtR does: a router that refuses an early call does not refuse one that
-crosses its own.
+The three steps time the calls to cross on the way, since a router may refuse one that comes before its own has left.
 """
 
 import os
