@@ -154,7 +154,8 @@ def test_a_download_is_of_one_whole_state(dav, pair):
         writer.write(b"half of the new")
         assert dav.ask("GET", "f", Range="bytes=-5").body == old[-5:]
         assert response.read() == old
-    wait_for(lambda: dav.get("f") == b"half of the new", "the file to be closed")
+        assert dav.status("PUT", "f", b"under the writer") == 423
+    assert dav.get("f") == b"half of the new"
 
 
 def test_ranges_and_validators(dav):

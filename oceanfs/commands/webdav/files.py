@@ -65,6 +65,7 @@ _REFUSALS: dict[int | None, tuple[type[OceanError], str]] = {
     errno.ENAMETOOLONG: (Invalid, f"A name may have {MAX_NAME_BYTES} bytes; choose a shorter one."),
     errno.E2BIG: (NoRoom, "A file's properties may take 64 KiB together."),
     errno.EAGAIN: (Locked, "A program on this device or another has locked that file."),
+    errno.ETXTBSY: (Locked, "A program on the device is in the middle of writing that file; try again."),
     errno.ENOLCK: (NoRoom, f"{MAX_LOCKS} files are locked already; unlock some."),
 }
 
@@ -92,7 +93,15 @@ class _PathCalls:
         self.workspace = workspace = context.device.require_workspace()
         self.places, self.links = Places(workspace), context.part(SharedLinks)
         self.editor = ClientEditor(workspace, self.places)
-        self.locks = PathLocks(workspace.working.layers, context.device.require_locks())
+        self._device_locks = context.device.require_locks()
+        self.locks = PathLocks(workspace.working.layers, self._device_locks)
+
+    async def run_after_closes(self, operation: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """For an operation that treats a file differently while a program is writing it."""
+        if self.workspace.working.files.in_progress.finished():
+            await self._device_locks.until_closes_are_known()
+            await trio.lowlevel.checkpoint()
+        return await self.run(operation, *args, **kwargs)
 
     async def run(self, operation: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Runs an operation between two others, again from the top after each wait for a block or for room."""
@@ -196,11 +205,11 @@ class _PathCalls:
                 (editor.move if is_move else editor.copy)(source, target, client)
             return source, target, is_clear
 
-        source, target, is_done = await self.run(attempt)
+        source, target, is_done = await self.run_after_closes(attempt)
         has_replaced = target.node is not None
         while not is_done:
             await self.remove_tree(target.path, client)
-            source, target, is_done = await self.run(attempt)
+            source, target, is_done = await self.run_after_closes(attempt)
         if isinstance(request, CopyPath) and request.recursive and source.is_directory:
             await self.copy_entries(source.path, target.path, client)
         await self.settle()
@@ -215,7 +224,7 @@ async def look_up_path(context: Context, request: LookUpPath) -> PathLookup:
         place = calls.places.followed(named := calls.find(request.path, request.link))
         return PathLookup(os.fsdecode(named.path), place and calls.entry(named.name, place))
 
-    return await calls.run(look_up)
+    return await calls.run_after_closes(look_up)
 
 
 @handles(ListPath)
@@ -232,7 +241,7 @@ async def list_path(context: Context, request: ListPath, caller: Caller[tuple[Pa
 
     after: bytes | None = b""
     while after is not None:
-        entries, after = await calls.run(batch, after)
+        entries, after = await calls.run_after_closes(batch, after)
         await caller.emit(entries)
 
 
@@ -252,7 +261,7 @@ async def read_path(context: Context, request: ReadPath, caller: Caller[PathEntr
             ahead.note(node_store, workspace.fetcher, inode.content, offset, size_bytes)
         return read_content(node_store, inode.content, offset, size_bytes)
 
-    place, inode, entry = await calls.run(opened)
+    place, inode, entry = await calls.run_after_closes(opened)
     with workspace.holding(lambda: [inode.content.ref]):
         await caller.emit(entry)
         if entry.is_directory:
@@ -269,7 +278,9 @@ async def read_path(context: Context, request: ReadPath, caller: Caller[PathEntr
 async def write_path(context: Context, request: WritePath, caller: Caller[None]) -> SavedFile:
     calls = context.part(_PathCalls)
     editor, offset = calls.editor, 0
-    upload = await calls.run(editor.begin_upload, os.fsencode(request.path), request.client, request.expected)
+    upload = await calls.run_after_closes(
+        editor.begin_upload, os.fsencode(request.path), request.client, request.expected
+    )
     try:
         with calls.workspace.holding(lambda: [upload.vacated.inode.content.ref] if upload.vacated else []):
             await caller.ask_for_bytes()
@@ -278,7 +289,7 @@ async def write_path(context: Context, request: WritePath, caller: Caller[None])
                     raise Invalid(f"A piece may have {MAX_PIECE_BYTES:,} bytes; send smaller ones.")
                 await calls.run(editor.write, upload, offset, await caller.receive(size_bytes))
                 offset += size_bytes
-            saved = await calls.run(editor.finish_upload, upload, request.mtime_ns)
+            saved = await calls.run_after_closes(editor.finish_upload, upload, request.mtime_ns)
     finally:
         editor.end_upload(upload.ino)
     await calls.settle()
@@ -303,7 +314,7 @@ async def delete_path(context: Context, request: DeletePath) -> None:
             calls.editor.remove(place, request.client)
         return place
 
-    if (place := await calls.run(remove_unless_directory)).is_directory:
+    if (place := await calls.run_after_closes(remove_unless_directory)).is_directory:
         await calls.remove_tree(place.path, request.client)
     await calls.settle()
 

@@ -221,6 +221,8 @@ class ClientEditor:
             raise FsError(errno.EPERM)
         if place.inode is not None and not place.inode.mode & _WRITE_BITS:
             raise FsError(errno.EACCES)
+        if self._files.in_progress.is_writing(place.ino):  # The rest of that program's work would go to no file.
+            raise FsError(errno.ETXTBSY)
 
     def _require_tag(self, place: PathPlace | None, expected: str | None) -> None:
         if expected is not None and expected != (ABSENT if place is None else tag_of(self._places.whole(place)).hex()):
