@@ -12,8 +12,10 @@ import trio
 from oceanfs.api.lifecycle import Stop
 from oceanfs.api.protocol import (
     MAX_REQUEST_BYTES,
+    SESSION_LINE,
     SOCKET_NAME,
     Request,
+    StreamingRequest,
     from_line,
     peer_credentials,
     socket_address,
@@ -86,11 +88,11 @@ class ControlServer:
         if peer_credentials(stream.socket)[1] not in (0, os.getuid()):
             return
         with suppress(trio.BrokenResourceError):
-            line = b""
-            while not line.endswith(b"\n"):
-                more = await stream.receive_some()
-                if not more or len(line := line + more) > MAX_REQUEST_BYTES:
-                    return
+            if (line := await _read_line(stream)) is None:
+                return
+            if line == SESSION_LINE:
+                await self._serve_session(stream)
+                return
             async with trio.open_nursery() as nursery:
                 caller: Caller[Any] = Caller(stream)
                 nursery.start_soon(caller.cancel_on_hang_up, nursery.cancel_scope)
@@ -99,7 +101,15 @@ class ControlServer:
                     await stream.send_all(reply)
                 nursery.cancel_scope.cancel()
 
-    async def _answer(self, line: bytes, caller: Caller[Any]) -> bytes:
+    async def _serve_session(self, stream: trio.SocketStream) -> None:
+        reply, caller = to_line(result=None), Caller[Any](stream)
+        while True:
+            await stream.send_all(reply)
+            if (line := await _read_line(stream)) is None:
+                return
+            reply = await self._answer(line, caller, may_stream=False)
+
+    async def _answer(self, line: bytes, caller: Caller[Any], *, may_stream: bool = True) -> bytes:
         try:
             if line == _STOP_LINE:
                 self._stoppers.append(socket.socket(fileno=os.dup(caller.stream.socket.fileno())))
@@ -108,6 +118,8 @@ class ControlServer:
             message = from_line(line)
             if (kind := self._requests.get(build(str, message.get("call")))) is None:
                 raise Malformed("The running daemon does not know this command; stop it and start it again.")
+            if issubclass(kind, StreamingRequest) and not may_stream:
+                raise Malformed("That call needs a connection of its own.")
             return to_line(result=await self._invoke(kind.from_arguments(message.get("arguments", {})), caller))
         except (OceanError, OSError) as error:
             return to_line(error=as_sentence(error), kind=type(error).__name__)
@@ -126,3 +138,13 @@ class ControlServer:
             self._running.remove(scope)
             self._changed.fire()
         raise OceanError("This device's role changed meanwhile; see `oceanfs-ctl status`, and try again.")
+
+
+async def _read_line(stream: trio.SocketStream) -> bytes | None:
+    """Returns None if the client hangs up first, or sends too much."""
+    line = b""
+    while not line.endswith(b"\n"):
+        more = await stream.receive_some()
+        if not more or len(line := line + more) > MAX_REQUEST_BYTES:
+            return None
+    return line

@@ -12,6 +12,7 @@ from oceanfs.api.protocol import Request, StreamingRequest
 
 BYTE_RANGE = struct.Struct(">QQ")
 MAX_PROPERTIES_BYTES = 65_536
+MAX_SMALL_FILE_BYTES = 64 << 10
 ABSENT = ""
 """As an `expected` tag, this says that nothing may have the name."""
 
@@ -88,6 +89,16 @@ class WritePath(StreamingRequest[SavedFile, None]):
     client: RemoteClient
     expected: str | None = None
     """The tag that the file must have until it is replaced."""
+    mtime_ns: int | None = None
+
+
+class WriteSmallFile(Request[SavedFile]):
+    """Does what `WritePath` does in one exchange, for a file of up to `MAX_SMALL_FILE_BYTES`."""
+
+    path: str
+    client: RemoteClient
+    base64: str
+    expected: str | None = None
     mtime_ns: int | None = None
 
 

@@ -13,6 +13,7 @@ from oceanfs.api.mount_table import default_state
 from oceanfs.api.protocol import (
     LENGTH_BYTES,
     MAX_REQUEST_BYTES,
+    SESSION_LINE,
     Item,
     Request,
     Result,
@@ -106,6 +107,44 @@ def _connect(connection: socket.socket, state: Path) -> bool:
     return True
 
 
+def _line_of(request: Request[Any]) -> bytes:
+    if len(line := request.to_line()) > MAX_REQUEST_BYTES:
+        raise TooLarge(f"A request may have {MAX_REQUEST_BYTES:,} bytes of paths, and this has more; split it.")
+    return line
+
+
+def _reply_in(line: bytes | bytearray, expected_format: int) -> dict[str, Any]:
+    """An error is raised as its own class, if that is one that programs are meant to catch."""
+    if "error" in (reply := from_line(line, expected_format)):
+        raise vars(errors).get(reply.get("kind", ""), OceanError)(reply["error"])
+    return reply
+
+
+def _ended(state: Path) -> NotRunning:
+    return NotRunning(f"The daemon ended before it answered; see {state / 'daemon.log'}.")
+
+
+class ControlSession:
+    """One connection for many blocking calls that have no items, made one at a time."""
+
+    def __init__(self, state: Path) -> None:
+        self._state, self._connection = state, connect(state)
+        self._exchange(SESSION_LINE)
+
+    def call(self, request: Request[Result]) -> Result:
+        return request.read_result(_reply_in(self._exchange(_line_of(request)), request.FORMAT).get("result"))
+
+    def _exchange(self, line: bytes) -> bytes:
+        reply = b""
+        with suppress(OSError):
+            self._connection.sendall(line, socket.MSG_NOSIGNAL)
+            while more := self._connection.recv(RECEIVE_BYTES):
+                if (reply := reply + more).endswith(b"\n"):
+                    return reply
+        self._connection.close()
+        raise _ended(self._state)
+
+
 class Call(Generic[Q]):
     """One call in progress, for a caller that takes the items one at a time or sends bytes of its own."""
 
@@ -114,8 +153,7 @@ class Call(Generic[Q]):
         self._connection = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
 
     def begin(self) -> Steps[None]:
-        if len(line := self._request.to_line()) > MAX_REQUEST_BYTES:
-            raise TooLarge(f"A request may have {MAX_REQUEST_BYTES:,} bytes of paths, and this has more; split it.")
+        line = _line_of(self._request)
         while not _connect(self._connection, self._state):
             yield None
         yield from self._send(line)
@@ -127,15 +165,12 @@ class Call(Generic[Q]):
         return self._request.read_result((yield from self.reply()).get("result"))
 
     def reply(self) -> Steps[dict[str, Any]]:
-        """Reads the next line. An error is raised as its own class, if that is one that programs are meant to catch."""
+        """Reads the next line."""
         searched = 0
         while (end := self._unread.find(b"\n", searched)) < 0:
             searched = len(self._unread)
             yield from self._read_more(RECEIVE_BYTES)
-        reply = from_line((yield from self.receive(end + 1)), self._request.FORMAT)
-        if "error" in reply:
-            raise vars(errors).get(reply.get("kind", ""), OceanError)(reply["error"])
-        return reply
+        return _reply_in((yield from self.receive(end + 1)), self._request.FORMAT)
 
     def receive(self, size_bytes: int) -> Steps[bytearray]:
         while len(self._unread) < size_bytes:
@@ -185,5 +220,5 @@ class Call(Generic[Q]):
         except ConnectionError:
             more = b""
         if not more:
-            raise NotRunning(f"The daemon ended before it answered; see {self._state / 'daemon.log'}.")
+            raise _ended(self._state)
         self._unread += more

@@ -2,6 +2,9 @@
 
 A connection carries one call: a request, any number of items, and then a result or an error. Raw bytes follow an item
 whose line has `size_bytes`. A client sends raw bytes only once an item has asked for them, each piece after its length.
+
+A connection that begins with `SESSION_LINE` instead carries any number of calls that have no items, one after another.
+That makes each several times cheaper, but hanging up does not cancel one.
 """
 
 import dataclasses
@@ -25,6 +28,7 @@ SOCKET_NAME = "control.sock"
 MAX_REQUEST_BYTES = 1 << 20
 LENGTH_BYTES = 4
 MAX_PIECE_BYTES = 1 << 20
+SESSION_LINE = b"session\n"
 
 
 @dataclass_transform(frozen_default=True)

@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import select
 import socket
 import ssl
 import threading
@@ -12,7 +13,6 @@ from typing import Any
 from wsgiref.types import WSGIApplication
 
 from cheroot import wsgi
-from cheroot.makefile import StreamReader
 from cheroot.server import HTTPConnection
 
 from oceanfs.webdav.request_body import RequestBody
@@ -23,6 +23,7 @@ THREADS = 64
 MAX_IDLE_CONNECTIONS = 512
 MAX_HEADER_BYTES = 64 << 10
 SILENCE_S = 60
+LINGER_MS = 20
 HEAD_S = 20
 """A caller has this long for its handshake and a request's head, and again to finish a body that is not wanted."""
 
@@ -58,6 +59,30 @@ class TlsAdapter:
         return context
 
 
+class _SocketReader(io.BufferedReader):
+    """Stands in for cheroot's reader, which is written in Python."""
+
+    bytes_read = 0
+
+    def __init__(self, connection: socket.socket) -> None:
+        super().__init__(socket.SocketIO(connection, "rb"))
+        self._connection, self._poll = connection, select.poll()
+        self._poll.register(connection, select.POLLIN)
+
+    def has_data(self, patience_ms: int = 0) -> bool:
+        """Whether there is anything to read, in the socket or in a buffer on the way from it."""
+        if self._poll.poll(patience_ms):
+            return True
+        timeout_s = self._connection.gettimeout()
+        self._connection.setblocking(False)
+        try:
+            return bool(self.peek(1))
+        except OSError:  # as TLS raises when it has nothing
+            return False
+        finally:
+            self._connection.settimeout(timeout_s)
+
+
 class _SocketWriter:
     """Sends without the copy that cheroot's writer makes of all that is left, after each partial send."""
 
@@ -75,12 +100,19 @@ class _SocketWriter:
 class _HttpConnection(HTTPConnection):
     def __init__(self, server: Any, sock: socket.socket, makefile: object = None) -> None:
         def opened(sock: socket.socket, mode: str, size_bytes: int = io.DEFAULT_BUFFER_SIZE) -> object:
-            return StreamReader(sock, mode, size_bytes) if "r" in mode else _SocketWriter(sock)
+            return _SocketReader(sock) if "r" in mode else _SocketWriter(sock)
 
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         super().__init__(server, sock, opened)
 
-    def communicate(self) -> Any:
+    def communicate(self) -> bool:
+        """Stays with a busy client while nobody waits for a thread. Handing it on costs as much as a small request."""
+        while self._answer_one():
+            if self.server.requests.qsize or not self.rfile.has_data(LINGER_MS):
+                return True
+        return False
+
+    def _answer_one(self) -> Any:
         self.server.deadlines_s[self] = time.monotonic() + HEAD_S
         try:
             return super().communicate()  # type: ignore[no-untyped-call]

@@ -6,9 +6,11 @@ be one, such as making an empty file before an upload, so each is replaced by on
 
 import io
 import re
+from base64 import b64encode
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from http import HTTPStatus
+from itertools import chain
 from urllib.parse import urlsplit
 from wsgiref.types import StartResponse, WSGIEnvironment
 
@@ -16,7 +18,17 @@ from wsgidav import util
 from wsgidav.dav_error import DAVError
 from wsgidav.request_server import RequestServer
 
-from oceanfs.api.by_path import CopyPath, DeletePath, MakeDirectory, MovePath, PathLookup, ReadPath, WritePath
+from oceanfs.api.by_path import (
+    MAX_SMALL_FILE_BYTES,
+    CopyPath,
+    DeletePath,
+    MakeDirectory,
+    MovePath,
+    PathLookup,
+    ReadPath,
+    WritePath,
+    WriteSmallFile,
+)
 from oceanfs.api.protocol import MAX_PIECE_BYTES
 from oceanfs.api.steps import run_blocking
 from oceanfs.api.webdav import USER
@@ -85,37 +97,25 @@ class DavMethods(RequestServer):  # type: ignore[misc]
             raise Invalid("An upload must be the whole file as it is, with no Content-Range or Content-Encoding.")
         if "CONTENT_LENGTH" not in environ and not environ["wsgi.input_terminated"]:
             raise DAVError(HTTPStatus.LENGTH_REQUIRED, "An upload needs a Content-Length, or chunks.")
-        found, mtime_ns = self._checked(environ), _mtime_ns(environ)
-
-        def check_locks() -> None:
-            self._provider.check_locks(environ, found.entry.real_path if found.entry else found.own_path)
-            if found.entry is None:
-                self._provider.check_locks(environ, _parent(found.own_path))
-
-        check_locks()
-        request = WritePath(environ[_PATH], client_of(environ), pinned_tag(environ, found.entry), mtime_ns)
-        with self._folder.calling(request) as call:
-            run_blocking(call.item())
-            size_bytes, is_heard = 0, True
-            while is_heard and (piece := environ["wsgi.input"].read(MAX_PIECE_BYTES)):
-                size_bytes, is_heard = size_bytes + len(piece), run_blocking(call.send_piece(piece))
-            if is_heard:
-                # Finder sends chunks, and ends them in the usual way even if it has given up.
-                if environ.get("HTTP_X_EXPECTED_ENTITY_LENGTH", str(size_bytes)) != str(size_bytes):
-                    raise Invalid("The upload is not as long as was announced, so nothing was changed.")
-                check_locks()
-                run_blocking(call.send_piece(b""))
-            saved = run_blocking(call.result())
+        path, client, mtime_ns = environ[_PATH], client_of(environ), _mtime_ns(environ)
+        first = next(pieces := _pieces(environ), b"")
+        expected = self._check_making(environ)
+        if len(first) <= MAX_SMALL_FILE_BYTES and next(pieces, None) is None:
+            saved = self._folder.call(WriteSmallFile(path, client, b64encode(first).decode(), expected, mtime_ns))
+        else:
+            with self._folder.calling(WritePath(path, client, expected, mtime_ns)) as call:
+                run_blocking(call.item())
+                if all(run_blocking(call.send_piece(piece)) for piece in chain([first], pieces)):
+                    self._check_making(environ)  # A lock may have been taken meanwhile.
+                    run_blocking(call.send_piece(b""))
+                saved = run_blocking(call.result())
         headers = [("ETag", f'"{saved.tag}"'), *[("X-OC-Mtime", "accepted")] * (mtime_ns is not None)]
         return _sent(start_response, HTTPStatus.CREATED if saved.is_new else HTTPStatus.NO_CONTENT, *headers)
 
     def do_MKCOL(self, environ: WSGIEnvironment, start_response: StartResponse) -> list[bytes]:
         if environ[_BODY]:
             raise DAVError(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "MKCOL takes no body.")
-        if self._locks.are_any or any(name.startswith("HTTP_IF") for name in environ):
-            found = self._checked(environ)
-            if found.entry is None:
-                self._provider.check_locks(environ, _parent(found.own_path))
+        self._check_making(environ)
         self._folder.call(MakeDirectory(environ[_PATH], client_of(environ)))
         return _sent(start_response, HTTPStatus.CREATED)
 
@@ -191,6 +191,18 @@ class DavMethods(RequestServer):  # type: ignore[misc]
         if not any(all(((kind, value) in facts) == is_wanted for is_wanted, kind, value in each) for each in lists):
             raise PreconditionFailed("The If header does not hold; the lock has ended, or the file has changed.")
 
+    def _check_making(self, environ: WSGIEnvironment) -> str | None:
+        """Checks the conditions and locks of a PUT or a MKCOL, if there are any, and returns the tag that they pin."""
+        if not (self._locks.are_any or any(name.startswith("HTTP_IF") for name in environ)):
+            return None
+        found = self._checked(environ)
+        if found.entry is None:
+            self._provider.check_locks(environ, found.own_path)
+            self._provider.check_locks(environ, _parent(found.own_path))
+        elif not found.entry.is_directory:
+            self._provider.check_locks(environ, found.entry.real_path)
+        return pinned_tag(environ, found.entry)
+
     def _check_removal(self, environ: WSGIEnvironment, found: PathLookup) -> None:
         self._provider.check_locks(environ, found.own_path, "infinity")
         self._provider.check_locks(environ, _parent(found.own_path))
@@ -202,6 +214,17 @@ def _sent(
     length = [] if status == HTTPStatus.NO_CONTENT else [("Content-Length", str(len(body)))]
     start_response(f"{status.value} {status.phrase}", [*headers, *length])
     return [body]
+
+
+def _pieces(environ: WSGIEnvironment) -> Iterator[bytes]:
+    """Yields an upload's body. Only the last piece can be short."""
+    size_bytes = 0
+    while piece := environ["wsgi.input"].read(MAX_PIECE_BYTES):
+        size_bytes += len(piece)
+        yield piece
+    # Finder announces the length of what it sends in chunks.
+    if environ.get("HTTP_X_EXPECTED_ENTITY_LENGTH", str(size_bytes)) != str(size_bytes):
+        raise Invalid("The upload is not as long as was announced, so nothing was changed.")
 
 
 def _parent(path: str) -> str:

@@ -1,12 +1,12 @@
 """Files and directories as wsgidav's own handlers need them, which are those of LOCK, UNLOCK and OPTIONS."""
 
 import re
+from contextlib import suppress
 from wsgiref.types import WSGIEnvironment
 
 from wsgidav.dav_provider import DAVProvider, _DAVResource
 
-from oceanfs.api.by_path import ABSENT, PathEntry, RemoteClient, WritePath
-from oceanfs.api.steps import run_blocking
+from oceanfs.api.by_path import ABSENT, PathEntry, RemoteClient, WriteSmallFile
 from oceanfs.errors import PreconditionFailed
 from oceanfs.webdav.locks import DavLocks
 from oceanfs.webdav.served_folder import ServedFolder
@@ -51,13 +51,8 @@ class DavResource(_DAVResource):  # type: ignore[misc]
         """Locking a free name makes a file there. If another has just been made, that one is locked."""
         provider, path = self.provider, joined(self.volume_path, stored(name))
         provider.check_locks(self.environ, self.entry.real_path)
-        try:
-            with provider.folder.calling(WritePath(path, client_of(self.environ), ABSENT)) as call:
-                run_blocking(call.item())
-                run_blocking(call.send_piece(b""))
-                run_blocking(call.result())
-        except PreconditionFailed:
-            pass
+        with suppress(PreconditionFailed):
+            provider.folder.call(WriteSmallFile(path, client_of(self.environ), "", ABSENT))
         made: DavResource | None = provider.resource_at(path, self.environ)
         if made is None:
             raise PreconditionFailed("The file was deleted meanwhile; try again.")

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from oceanfs.api.by_path import ListPath, LookUpPath, PathEntry, PathLookup
-from oceanfs.api.call import Call, ControlClient
+from oceanfs.api.call import Call, ControlSession, NotRunning
 from oceanfs.api.protocol import Request, Result
 from oceanfs.api.steps import run_blocking
-from oceanfs.errors import WrongKind
+from oceanfs.errors import OceanError, WrongKind
 
 Q = TypeVar("Q", bound=Request[Any])
 
@@ -18,15 +18,26 @@ class ServedFolder:
     """Makes control calls to one device's daemon, from any thread."""
 
     def __init__(self, state: Path) -> None:
-        self._client = ControlClient(state)
+        self._state = state
+        self._idle: list[ControlSession] = []
 
     def call(self, request: Request[Result]) -> Result:
-        return self._client.call(request)
+        try:
+            session = self._idle.pop()
+        except IndexError:
+            session = ControlSession(self._state)
+        try:
+            result = session.call(request)
+        except OceanError as error:
+            self._idle += [session] * (not isinstance(error, NotRunning))
+            raise
+        self._idle.append(session)
+        return result
 
     @contextmanager
     def calling(self, request: Q) -> Iterator[Call[Q]]:
         """Begins a call that streams. Leaving the block ends it, and the daemon then drops what is unfinished."""
-        with closing(Call(self._client.state, request)) as call:
+        with closing(Call(self._state, request)) as call:
             run_blocking(call.begin())
             yield call
 

@@ -3,7 +3,8 @@
 import errno
 import os
 import time
-from collections.abc import Callable, Iterator
+from base64 import b64decode
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from itertools import count, islice
 from typing import ParamSpec, TypeVar
@@ -27,6 +28,7 @@ from oceanfs.api.by_path import (
     SavedFile,
     SetProperties,
     WritePath,
+    WriteSmallFile,
 )
 from oceanfs.api.protocol import LENGTH_BYTES, MAX_PIECE_BYTES
 from oceanfs.blocks.names import MissingBlock
@@ -154,6 +156,22 @@ class _PathCalls:
             raise FsError(errno.ENOTDIR)
         return place
 
+    async def upload(
+        self, request: WritePath | WriteSmallFile, next_piece: Callable[[], Awaitable[bytes]]
+    ) -> SavedFile:
+        editor, path, offset = self.editor, os.fsencode(request.path), 0
+        upload = await self.run_after_closes(editor.begin_upload, path, request.client, request.expected)
+        try:
+            with self.workspace.holding(lambda: [upload.vacated.inode.content.ref] if upload.vacated else []):
+                while piece := await next_piece():
+                    await self.run(editor.write, upload, offset, piece)
+                    offset += len(piece)
+                saved = await self.run_after_closes(editor.finish_upload, upload, request.mtime_ns)
+        finally:
+            editor.end_upload(upload.ino)
+        await self.settle()
+        return saved
+
     async def remove_tree(self, top: bytes, client: RemoteClient) -> None:
         """Removes from the bottom up. Each step looks afresh, since others may change the tree meanwhile."""
 
@@ -276,24 +294,31 @@ async def read_path(context: Context, request: ReadPath, caller: Caller[PathEntr
 
 @handles(WritePath)
 async def write_path(context: Context, request: WritePath, caller: Caller[None]) -> SavedFile:
-    calls = context.part(_PathCalls)
-    editor, offset = calls.editor, 0
-    upload = await calls.run_after_closes(
-        editor.begin_upload, os.fsencode(request.path), request.client, request.expected
-    )
-    try:
-        with calls.workspace.holding(lambda: [upload.vacated.inode.content.ref] if upload.vacated else []):
+    is_asked = False
+
+    async def next_piece() -> bytes:
+        nonlocal is_asked
+        if not is_asked:
+            is_asked = True
             await caller.ask_for_bytes()
-            while size_bytes := int.from_bytes(await caller.receive(LENGTH_BYTES)):
-                if size_bytes > MAX_PIECE_BYTES:
-                    raise Invalid(f"A piece may have {MAX_PIECE_BYTES:,} bytes; send smaller ones.")
-                await calls.run(editor.write, upload, offset, await caller.receive(size_bytes))
-                offset += size_bytes
-            saved = await calls.run_after_closes(editor.finish_upload, upload, request.mtime_ns)
-    finally:
-        editor.end_upload(upload.ino)
-    await calls.settle()
-    return saved
+        if (size_bytes := int.from_bytes(await caller.receive(LENGTH_BYTES))) > MAX_PIECE_BYTES:
+            raise Invalid(f"A piece may have {MAX_PIECE_BYTES:,} bytes; send smaller ones.")
+        return await caller.receive(size_bytes)
+
+    return await context.part(_PathCalls).upload(request, next_piece)
+
+
+@handles(WriteSmallFile)
+async def write_small_file(context: Context, request: WriteSmallFile) -> SavedFile:
+    try:
+        pieces = [b"", b64decode(request.base64, validate=True)]
+    except ValueError:
+        raise Invalid("The file's content is not in base64.") from None
+
+    async def next_piece() -> bytes:
+        return pieces.pop()
+
+    return await context.part(_PathCalls).upload(request, next_piece)
 
 
 @handles(MakeDirectory)
