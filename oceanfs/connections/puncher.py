@@ -29,8 +29,10 @@ from oceanfs.peers.port import Port
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.signal import Signal
 
-STEP_S = 5
+STEP_S = 10
 """A step may wait this long behind bulk data."""
+MAX_ONE_WAY_S = 0.5
+"""A longer round trip was spent behind bulk data, which need not hold up the last step."""
 MAX_ATTEMPTS = 16
 
 
@@ -60,7 +62,7 @@ class Puncher:
             if (answer := await self._await(device, attempt, PunchStep.ANSWER)) is None:
                 return None
             self._send(device, attempt.id, PunchStep.START)
-            await trio.sleep((trio.current_time() - offered_s) / 2)
+            await trio.sleep(min((trio.current_time() - offered_s) / 2, MAX_ONE_WAY_S))
             return await self._open(attempt, answer)
         finally:
             self._end(device, attempt)
