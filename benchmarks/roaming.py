@@ -1,6 +1,7 @@
 """`tools/bench roaming`: how soon files flow again after a change of network or a wake, between real routers."""
 
 import os
+import random
 import signal
 import statistics
 import time
@@ -18,6 +19,7 @@ from benchmarks.machine import pid_of
 from benchmarks.namespaces import require_namespaces
 from benchmarks.options import count_option, scratch_option, subset_option
 from benchmarks.tables import Measurement, print_measurements
+from oceanfs.connections.dialler import LAST_RETRY_S
 from oceanfs.overlay.progress_protocol import DEAD_AFTER_S, PROBE_AFTER_S
 from testkit.devices import settle, wait_for
 from testkit.relays import RelayProcess
@@ -65,7 +67,7 @@ def suspend(device: HostedDevice) -> None:
     device.host.nft(_SILENCE)
     os.kill(pid, signal.SIGSTOP)
     try:
-        time.sleep(ASLEEP_S)
+        time.sleep(ASLEEP_S + random.uniform(0, LAST_RETRY_S))  # to wake at any point between two calls
         device.host.nft("delete table inet asleep")
     finally:
         os.kill(pid, signal.SIGCONT)
@@ -82,7 +84,8 @@ def roamers(bench: Bench, way: str) -> Iterator[Roamers]:
         if way == "mapped":
             home.start_miniupnpd("PCP", "NAT-PMP", "UPnP")
         if way == "relay":
-            desktop.configure("relay", RelayProcess(fleet.directory / "relay", spawn=internet.server().spawn).address)
+            relay = RelayProcess(fleet.directory / "relay", spawn=internet.server().spawn)
+            desktop.ctl("config", "relay", relay.address)
         laptop.join(desktop.client.invite()).mount()
         yield Roamers(desktop, laptop, (cafe(), cafe()))
 

@@ -15,9 +15,6 @@ from oceanfs.runtime.signal import Signal
 
 log = logging.getLogger(__name__)
 
-INTERFACES_S = 5
-"""How often this machine's addresses are checked for a change."""
-
 
 class MdnsDriver:
     """Starts and stops mDNS, and enters the members that it finds in the address book."""
@@ -25,7 +22,7 @@ class MdnsDriver:
     def __init__(self, own_id: DeviceId, ledger: Ledger, port: Port, addresses: AddressBook) -> None:
         self._own_id, self._ledger, self._port, self._addresses = own_id, ledger, port, addresses
         self._switched = Signal()
-        self._signals = self._switched | ledger.changed | port.changed
+        self._signals = self._switched | ledger.changed | port.changed | port.network_changes.changed
 
         self._is_enabled = False
 
@@ -36,17 +33,19 @@ class MdnsDriver:
     async def run(self) -> None:
         while True:
             await self._signals.until(self._listening)
-            listening, mdns = self._listening(), None
-            addresses = on_lan(listening)
+            situation, addresses, mdns = self._situation(), on_lan(self._listening()), None
             try:
                 mdns = await self._open(addresses) if addresses else None
-                while (self._listening(), on_lan(listening)) == (listening, addresses):
-                    await self._signals.until_changed(self._listening, listening, trio.current_time() + INTERFACES_S)
+                await self._signals.until_changed(self._situation, situation)
             finally:
                 if mdns is not None:
                     with trio.CancelScope(shield=True):
                         await trio.to_thread.run_sync(mdns.close)
                     log.info("mDNS has stopped")
+
+    def _situation(self) -> object:
+        """On another network, or after a wake, it announces and asks afresh."""
+        return self._listening(), self._port.network_changes.count
 
     def _listening(self) -> Address | None:
         """Returns the address to advertise, or None if mDNS should not run. An offline device has no port."""

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from testkit.devices import ANY_PORT, CTL, PATIENCE_S, Device, Fleet, fails_with, run, sentence_of, wait_for
+from testkit.devices import NO_MULTICAST, NO_PORT_MAPPING, ANY_PORT, CTL, PATIENCE_S, Device, Fleet, fails_with, run, sentence_of, wait_for
 from tests.trees import names, texts
 
 NOBODY = 65534
@@ -162,7 +162,7 @@ def test_a_user_who_may_open_the_fuse_device_needs_no_root(fuse: None, namespace
     isolated = ("unshare", "--mount", "--net", "--pid", "--fork", "--kill-child", "--mount-proc")
     with tempfile.TemporaryDirectory() as home:
         os.chown(home, NOBODY, NOBODY)
-        environment = {"PATH": os.environ["PATH"], "HOME": home}
+        environment = {"PATH": os.environ["PATH"], "HOME": home, **NO_MULTICAST, **NO_PORT_MAPPING}
         result = run(*isolated, "sh", "-c", as_user, "sh", session, CTL, cwd=home, env=environment)
     assert result.stdout.split() == ["kept", "kept", str(NOBODY), str(NOBODY)]
 

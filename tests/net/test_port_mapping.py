@@ -99,14 +99,28 @@ async def test_nothing_is_asked_by_a_device_on_loopback_or_with_a_public_address
             assert (mapper.ipv4, mapper.ipv6) == (None, None)
 
 
+async def leave_it(_):
+    """Stands for `_unmap` in a daemon that crashes."""
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+async def test_after_a_crash_the_same_mapping_is_taken_up(home, desktop, tmp_path, monkeypatch, protocol):
+    home.start_miniupnpd(protocol)
+    with monkeypatch.context() as crashing:
+        crashing.setattr(port_mapper, "_unmap", leave_it)
+        async with mapping(tmp_path) as (_, mapper):
+            state = await outcome(mapper)
+    assert home.mapped_ports() == {state.address.port}
+    async with mapping(tmp_path) as (_, mapper):
+        assert await outcome(mapper) == state
+    assert not home.mapped_ports()
+
+
 def test_what_a_crash_leaves_runs_out(home, tmp_path, monkeypatch):
     async def crash(protocol):
         with home.host().entered():
             async with mapping(tmp_path / protocol) as (_, mapper):
                 assert (await outcome(mapper)).protocol == protocol
-
-    async def leave_it(_):
-        pass
 
     monkeypatch.setattr(port_mapper, "LEASE_S", 2)
     monkeypatch.setattr(port_mapper, "_unmap", leave_it)
