@@ -131,6 +131,9 @@ class Host:
     def ip(self, *commands: str) -> None:
         self.run("ip", "-batch", "-", input="\n".join(commands), stdin=None)
 
+    def is_up(self, interface: str) -> bool:
+        return "state UP" in self.run("ip", "link", "show", interface).stdout
+
     def nft(self, rules: str) -> str:
         return self.run("nft", "-f", "-", input=rules, stdin=None).stdout
 
@@ -165,7 +168,7 @@ class Segment:
             # Left to itself, a bridge takes a port's MAC, and is lost to its neighbours when that port goes.
             f"link add {bridge} address 02:00:00:00:00:01 type bridge mcast_snooping 0",
             f"address add {prefix}.1/24 dev {bridge}",
-            f"address add {prefix6}::1/64 dev {bridge}" if prefix6 else "",
+            f"address add {prefix6}::1/64 dev {bridge} nodad" if prefix6 else "",
             f"link set {bridge} up",
         )
 
@@ -186,8 +189,9 @@ class Segment:
             f"route add default via {self._prefix}.1",
         ]
         if host.ipv6:
-            commands += [f"address add {host.ipv6}/64 dev eth0", f"route add ::/0 via {self._prefix6}::1"]
+            commands += [f"address add {host.ipv6}/64 dev eth0 nodad", f"route add ::/0 via {self._prefix6}::1"]
         host.ip(*commands)
+        wait_for(lambda: host.is_up("eth0") and self._gateway.is_up(self._bridge), "the kernel to bring the link up")
 
 
 class Router(Host):

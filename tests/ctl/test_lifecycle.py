@@ -11,7 +11,19 @@ from pathlib import Path
 
 import pytest
 
-from testkit.devices import NO_MULTICAST, NO_PORT_MAPPING, ANY_PORT, CTL, PATIENCE_S, Device, Fleet, fails_with, run, sentence_of, wait_for
+from testkit.devices import (
+    ANY_PORT,
+    CTL,
+    NO_MULTICAST,
+    NO_PORT_MAPPING,
+    PATIENCE_S,
+    Device,
+    Fleet,
+    fails_with,
+    run,
+    sentence_of,
+    wait_for,
+)
 from tests.trees import names, texts
 
 NOBODY = 65534

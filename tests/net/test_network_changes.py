@@ -27,11 +27,11 @@ def test_a_containers_link_is_no_change_and_only_lasting_ipv6_addresses_are_told
             "link add one type veth peer name two",
             "link set one up",
             "link set two up",
-            "address add 2001:db8:1:1::99/64 dev eth0 preferred_lft 0",
+            "address add 2001:db8:1:1::99/64 dev eth0 nodad preferred_lft 0",
         )
         assert attachment() == before
         laptop.set("ipv6/conf/eth0/use_tempaddr", 2)
-        laptop.ip("address add 2001:db8:1:1::77/64 dev eth0 mngtmpaddr")
+        laptop.ip("address add 2001:db8:1:1::77/64 dev eth0 nodad mngtmpaddr")
         assert "temporary" in laptop.run("ip", "address").stdout
         hosts = {each.host for each in reachable_at(Address("", 7411))}
     assert hosts == {"127.0.0.1", laptop.ipv4, laptop.ipv6, "2001:db8:1:1::77"}
