@@ -7,6 +7,7 @@ from oceanfs.net.messages import Hello, Message
 from oceanfs.peers.conversation import Conversation
 from oceanfs.peers.peers import Peer
 from oceanfs.peers.protocol import PeerProtocol
+from oceanfs.peers.way import ConnectionWay
 from testkit.simulation.tasks import Task
 
 
@@ -17,7 +18,7 @@ class Connection(Peer):
 
     def __init__(self, remote: DeviceId, hello: Hello, send: Callable[[Sequence[Message]], None]) -> None:
         self.remote, self._send = remote, send
-        super().__init__(self, hello)
+        super().__init__(self, hello, ConnectionWay.DIRECT)
         self.scope = self
         self.handlers: dict[type, Callable[[Message], object]] = {}
         self.tasks: list[Task] = []
