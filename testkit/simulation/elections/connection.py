@@ -18,7 +18,7 @@ class Connection(Peer):
 
     def __init__(self, remote: DeviceId, hello: Hello, send: Callable[[Sequence[Message]], None]) -> None:
         self.remote, self._send = remote, send
-        super().__init__(self, hello, ConnectionWay.DIRECT)
+        super().__init__(self, hello, ConnectionWay(is_outgoing=False))
         self.scope = self
         self.handlers: dict[type, Callable[[Message], object]] = {}
         self.tasks: list[Task] = []
