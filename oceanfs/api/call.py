@@ -179,6 +179,12 @@ class Call(Generic[Q]):
         del self._unread[:size_bytes]
         return data
 
+    def receive_some(self, limit_bytes: int) -> Steps[bytes]:
+        """Returns the next of an item's raw bytes, at least one. It copies less than `receive`."""
+        if not self._unread:
+            return (yield from self._next_bytes(limit_bytes))
+        return bytes((yield from self.receive(min(limit_bytes, len(self._unread)))))
+
     def send_piece(self, piece: bytes) -> Steps[bool]:
         """Returns False if the daemon has stopped listening. Its reply then says why."""
         yield self._connection, POLLOUT
@@ -212,13 +218,17 @@ class Call(Generic[Q]):
         return False
 
     def _read_more(self, size_bytes: int) -> Steps[None]:
-        yield self._connection, POLLIN
-        try:
-            more = self._connection.recv(size_bytes)
-        except BlockingIOError:
-            return
-        except ConnectionError:
-            more = b""
-        if not more:
-            raise _ended(self._state)
-        self._unread += more
+        self._unread += yield from self._next_bytes(size_bytes)
+
+    def _next_bytes(self, limit_bytes: int) -> Steps[bytes]:
+        while True:
+            yield self._connection, POLLIN
+            try:
+                more = self._connection.recv(limit_bytes)
+            except BlockingIOError:
+                continue
+            except ConnectionError:
+                more = b""
+            if not more:
+                raise _ended(self._state)
+            return more

@@ -56,7 +56,10 @@ def download(
                 run_blocking(call.item())
                 run_blocking(call.send_piece(BYTE_RANGE.pack(span.start, span.stop)))
                 while "item" in (reply := run_blocking(call.reply())):
-                    yield bytes(run_blocking(call.receive(reply["size_bytes"])))
+                    left_bytes = reply["size_bytes"]
+                    while left_bytes:
+                        left_bytes -= len(piece := run_blocking(call.receive_some(left_bytes)))
+                        yield piece
             return
     start_response("200 OK", [("Content-Type", "text/html; charset=utf-8"), ("Content-Security-Policy", _PAGE_POLICY)])
     if not is_head:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import socket
 import time
 from base64 import b64decode
 from collections.abc import Awaitable, Callable, Iterator
@@ -51,7 +52,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 BATCH_ENTRIES = 256
-READ_BYTES = 512 << 10
+READ_BYTES = 256 << 10
 
 _REFUSALS: dict[int | None, tuple[type[OceanError], str]] = {
     errno.ENOENT: (NotFound, "There is nothing at that path."),
@@ -284,6 +285,8 @@ async def read_path(context: Context, request: ReadPath, caller: Caller[PathEntr
         await caller.emit(entry)
         if entry.is_directory:
             return
+        # With room for whole pieces, the next is read while the caller passes the last one on.
+        caller.stream.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4 * READ_BYTES)
         await caller.ask_for_bytes()  # type: ignore[misc]
         start, stop = BYTE_RANGE.unpack((await caller.receive(LENGTH_BYTES + BYTE_RANGE.size))[LENGTH_BYTES:])
         if request.client is not None and isinstance(place.node, int) and start == 0:
