@@ -99,9 +99,11 @@ def _page(folder: ServedFolder, request: ReadPath, top: str, directory: PathEntr
         return f"<tr><td>{anchor}</td><td>{size}</td><td>{http_date(entry.mtime_ns)[5:16]}</td></tr>\n"
 
     up = f'<p><a href="{address(request.path.rpartition("/")[0], True)}">Up</a></p>\n' if request.path else ""
-    yield _PAGE_START.format(title=escape(label(directory.name)) or "Files", up=up).encode()
+    # This waits for the first rows, so that a link which ends just now still gets a whole answer.
+    unsent = _PAGE_START.format(title=escape(label(directory.name)) or "Files", up=up)
     for batch in folder.batches(request.path, request.link):
-        yield "".join(map(row, batch)).encode()
+        yield (unsent + "".join(map(row, batch))).encode()
+        unsent = ""
     yield b"</table></html>\n"
 
 
