@@ -223,3 +223,10 @@ def test_clients_are_refused_while_nothing_is_mounted(office: Office) -> None:
     finally:
         office.ann.ctl("mount", office.ann.root, "--allow-other")
     assert office.get("back") == "again"
+
+
+def test_deleting_a_symlinked_folder_leaves_the_originals(office: Office) -> None:
+    office.arrive({"linked/real/file": "kept"})
+    office.ann.shell("ln -s real linked/alias")
+    office.samba.smbclient("deltree linked/alias", code=None)
+    assert office.get("linked/real/file") == "kept"
