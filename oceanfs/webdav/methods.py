@@ -35,6 +35,7 @@ from oceanfs.api.webdav import USER
 from oceanfs.errors import Invalid, NotAllowed, NotFound, PreconditionFailed, WrongKind
 from oceanfs.webdav.conditions import check_conditions, pinned_tag
 from oceanfs.webdav.downloads import download
+from oceanfs.webdav.failed_uploads import FailedUploads
 from oceanfs.webdav.properties import PropertyListing, PropertyQuery, patch_properties
 from oceanfs.webdav.resources import DavResource, FolderProvider, client_of
 from oceanfs.webdav.urls import href, path_in, shown
@@ -53,6 +54,7 @@ class DavMethods(RequestServer):  # type: ignore[misc]
     def __init__(self, provider: FolderProvider) -> None:
         super().__init__(provider)
         self._provider, self._folder, self._locks = provider, provider.folder, provider.lock_manager
+        self._failed_uploads = FailedUploads()
 
     def answer(self, path: str, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         method = environ["REQUEST_METHOD"]
@@ -93,6 +95,10 @@ class DavMethods(RequestServer):  # type: ignore[misc]
         return _sent(start_response, HTTPStatus.MULTI_STATUS, _XML, body=body)
 
     def do_PUT(self, environ: WSGIEnvironment, start_response: StartResponse) -> list[bytes]:
+        with self._failed_uploads.attempt(environ[_PATH], environ):
+            return self._upload(environ, start_response)
+
+    def _upload(self, environ: WSGIEnvironment, start_response: StartResponse) -> list[bytes]:
         if "HTTP_CONTENT_RANGE" in environ or environ.get("HTTP_CONTENT_ENCODING", "identity") != "identity":
             raise Invalid("An upload must be the whole file as it is, with no Content-Range or Content-Encoding.")
         if "CONTENT_LENGTH" not in environ and not environ["wsgi.input_terminated"]:
@@ -120,6 +126,7 @@ class DavMethods(RequestServer):  # type: ignore[misc]
         return _sent(start_response, HTTPStatus.CREATED)
 
     def do_DELETE(self, environ: WSGIEnvironment, start_response: StartResponse) -> list[bytes]:
+        self._failed_uploads.refuse_clean_up(environ[_PATH], environ)
         found = self._checked(environ, must_exist=True)
         if found.entry is not None and found.entry.is_directory:
             _depth(environ, "infinity")

@@ -1,12 +1,13 @@
 """Answers PROPFIND and PROPPATCH. A listing is sent as it is read, so its length costs no memory."""
 
 import json
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from http import HTTPStatus
 from wsgiref.types import WSGIEnvironment
-from xml.etree.ElementTree import tostring
+from xml.etree.ElementTree import Element, tostring
 from xml.sax.saxutils import escape, quoteattr
 
 from wsgidav.xml_tools import xml_to_bytes
@@ -111,7 +112,7 @@ def patch_properties(provider: FolderProvider, path: str, entry: PathEntry, body
         raise Invalid("A propertyupdate holds only set and remove.")
     names, refused = dict.fromkeys(each.tag for each, _ in asked), set[str]()
     for each, is_set in asked:
-        if each.tag in _TIMES and is_set and (seconds := seconds_in(each.text)) is not None:
+        if is_set and (seconds := _time_in(each)) is not None:
             mtime_ns = min(seconds * 10**9, MAX_TIME_NS)
         elif each.tag.startswith("{DAV:}"):
             refused.add(each.tag)
@@ -125,6 +126,13 @@ def patch_properties(provider: FolderProvider, path: str, entry: PathEntry, body
         HTTPStatus.FAILED_DEPENDENCY if refused else HTTPStatus.OK: [_empty(n) for n in names if n not in refused],
     }
     return (_START + _response(href(path, is_directory=entry.is_directory), statuses) + _END).encode()
+
+
+def _time_in(element: Element) -> int | None:
+    """Reads a property that sets a file's time. ownCloud's clients, and rclone as one, send a number of seconds."""
+    if element.tag == "{DAV:}lastmodified":
+        return int(text) if re.fullmatch(r"-?[0-9]{1,9}|[0-9]{10}", text := (element.text or "").strip()) else None
+    return seconds_in(element.text) if element.tag in _TIMES else None
 
 
 def _dead(text: str) -> dict[str, str]:

@@ -3,11 +3,13 @@
 import fcntl
 import os
 import random
+import re
 import socket
 import stat
 import unicodedata
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -15,6 +17,7 @@ from testkit.devices import apart, run, wait_for
 from testkit.watching import inotifywait, watching
 from testkit.webdav import rclone_environment
 
+MANUAL = Path(__file__).parents[2] / "docs/webdav.md"
 LINES = b"".join(b"line %d\n" % number for number in range(20))
 LARGE = random.Random(0).randbytes(3 << 20)
 COMPOSED = "caf\u00e9"
@@ -205,11 +208,54 @@ def test_symlinks_are_followed_only_inside_the_volume(dav, pair, tmp_path):
             403,
             404,
         )
-    dav.put("file", b"through")
     assert dav.transfer("MOVE", "file", "d/f") == dav.transfer("COPY", "d", "directory/inner") == 403
     assert dav.status("DELETE", "directory") == 204
-    assert (pair.here / "file").is_symlink() and (pair.here / "d/f").read_bytes() == b"through"
+    assert (pair.here / "file").is_symlink() and (pair.here / "d/f").read_bytes() == b"inside"
     assert outside.read_bytes() == b"outside"
+
+
+def test_nothing_is_changed_through_a_symlink(dav, pair):
+    (pair.here / "d/below").mkdir(parents=True)
+    (pair.here / "alias").symlink_to("d")
+    (pair.here / "file").symlink_to("d/f")
+    for name in ("d/f", "other"):
+        dav.put(name, b"original")
+    statuses = [dav.status("DELETE", name) for name in ("alias/f", "alias/below")]
+    statuses += [dav.status("PUT", name, b"stale") for name in ("alias/f", "alias/new", "file")]
+    statuses += [dav.transfer("MOVE", "alias/f", "out"), dav.transfer("COPY", "other", "alias/below")]
+    assert set(statuses) == {403} and b"/d/f" in dav.ask("DELETE", "alias/f").body
+    assert dav.names("alias") == ["below/", "f"] and dav.get("file") == b"original"
+
+
+def test_rclone_set_up_as_the_manual_says_copies_edits_and_keeps_what_it_cannot_replace(dav, access, pair, tmp_path):
+    line = re.search(r"^rclone config create .*", MANUAL.read_text(), re.MULTILINE)[0]
+    environment = {"PATH": os.environ["PATH"], "RCLONE_CONFIG": str(tmp_path / "rclone.conf")}
+    run(*re.sub(r"https://\S+", dav.url, line).replace("PASSWORD", access.password).split(), env=environment)
+    (pair.here / "protected").write_bytes(b"kept")
+    (pair.here / "protected").chmod(0o444)
+    (pair.here / "edited").write_bytes(b"old")
+    (source := tmp_path / "source").mkdir()
+    for name in ("protected", "edited"):
+        (source / name).write_bytes(b"new")
+        os.utime(source / name, (10**9, 10**9))
+    assert "write-protected" in run("rclone", "copy", "--retries=1", source, "ocean:", env=environment, code=1).stderr
+    assert contents_in(pair.here) == [b"kept", b"new"]
+
+
+def test_a_time_can_be_set_as_rclone_does_after_a_copy(dav, pair):
+    dav.put("f", b"")
+    body = b"<propertyupdate xmlns='DAV:'><set><prop><lastmodified>7</lastmodified></prop></set></propertyupdate>"
+    assert b"200 OK" in dav.ask("PROPPATCH", "f", body).body and (pair.here / "f").stat().st_mtime == 7
+
+
+def test_only_the_first_delete_after_a_failed_upload_is_taken_for_rclones_clean_up(dav, pair):
+    (rclone := dav.with_headers(User_Agent="rclone/v1.60.1")).put("f", b"old")
+    with closing(rclone.begin("PUT", "f", Content_Length=str(9 * len(LARGE)))) as upload:
+        upload.send(8 * LARGE)  # more than the sockets hold, so the server has begun
+        assert rclone.status("DELETE", "f") == 409 and dav.get("f") == b"old"
+    assert rclone.status("DELETE", "f") == 204
+    rclone.put("f", b"new")
+    assert rclone.status("DELETE", "f") == 204
 
 
 def test_every_name_is_listed_once_and_can_be_reached(dav, pair):

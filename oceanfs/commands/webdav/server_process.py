@@ -218,8 +218,11 @@ class WebdavProcess:
 
 
 def _new_password() -> str:
-    """Returns 99 random bits, in a form that can be typed on a phone."""
-    return "-".join("".join(secrets.choice(_PASSWORD_LETTERS) for _ in range(5)) for _ in range(4))
+    """Returns 99 random bits, in a form that can be typed on a phone.
+
+    With hyphens it would be valid base64, which `rclone config create` takes for a password that is already obscured.
+    """
+    return ".".join("".join(secrets.choice(_PASSWORD_LETTERS) for _ in range(5)) for _ in range(4))
 
 
 def _hosts_of(address: Address) -> list[str]:

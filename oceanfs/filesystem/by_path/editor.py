@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from oceanfs.api.by_path import ABSENT, RemoteClient, SavedFile
-from oceanfs.errors import PreconditionFailed
+from oceanfs.errors import NotAllowed, PreconditionFailed
 from oceanfs.filesystem.by_path.announcing import Announcer
 from oceanfs.filesystem.by_path.client_reads import ClientReads
 from oceanfs.filesystem.by_path.places import PathPlace, Places, in_form
@@ -20,6 +20,7 @@ from oceanfs.filesystem.privileges import without_privileges
 from oceanfs.filesystem.stale_saves import UnseenVersion, keep_as_conflict
 from oceanfs.filesystem.xattrs import CAPABILITIES, is_listed
 from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.transfer.subtree import quoted
 from oceanfs.volume.acl import ACCESS_ACL
 from oceanfs.volume.evaluation import tag_of
 from oceanfs.volume.inode import MOUNTING_USER, FsError, Ino, Inode, Link
@@ -158,6 +159,7 @@ class ClientEditor:
     def set_properties(self, path: bytes, changes: Mapping[str, str | None], mtime_ns: int | None) -> None:
         if (place := self._places.followed(self._places.find(path))) is None:
             raise FsError(errno.ENOENT)
+        _require_real(place)
         ino, now_ns = place.ino, time.time_ns()
         data = with_changes(stored := self._layers.tree_of(ino).xattr(ino, PROPERTIES), changes)
         self._workspace.require_room(len(data or b""))
@@ -168,12 +170,14 @@ class ClientEditor:
                 self._working.set_attributes(ino, Attributes(mtime_ns=mtime_ns), now_ns)
 
     def _file_to_save(self, path: bytes, client: RemoteClient, expected: str | None) -> PathPlace:
-        """Finds the file that a path leads to, or the free name."""
+        """Finds the file at a path, or the free name."""
         shown = self._places.followed(self._places.find(path))
         self._require_tag(shown, expected)
         if shown is not None and shown.is_directory:
             raise FsError(errno.EISDIR)
-        place = self.destination(path if shown is None else shown.path, client)
+        if shown is not None:
+            _require_real(shown)
+        place = self.destination(path, client)
         if place.node is not None:
             self._require_replaceable(place)
         return place
@@ -212,6 +216,7 @@ class ClientEditor:
 
     def require_changeable(self, place: PathPlace) -> None:
         self._workspace.require_writable()
+        _require_real(place)
         if not self._layers.inode(place.link.parent).mode & _WRITE_BITS:
             raise FsError(errno.EACCES)
 
@@ -232,3 +237,9 @@ class ClientEditor:
         self._workspace.require_room()
         now_ns = time.time_ns()
         return Inode(mode, MOUNTING_USER, MOUNTING_USER, now_ns, now_ns, now_ns)
+
+
+def _require_real(place: PathPlace) -> None:
+    """A client takes a symlink for a second copy. It would empty that, or put stale content back in it."""
+    if place.is_aliased:
+        raise NotAllowed(f"That path leads through a symlink, so it is read-only; change {quoted(place.path)} instead.")

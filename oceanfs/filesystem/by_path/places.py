@@ -38,6 +38,8 @@ class PathPlace(NamedTuple):
     """The directories that were passed on the way here."""
     has_past: bool
     """Whether `.snapshots` can be reached from here."""
+    is_aliased: bool = False
+    """Whether a symlink was followed on the way here."""
 
     @property
     def is_directory(self) -> bool:
@@ -104,7 +106,7 @@ class Places:
         """Returns the file or directory that is at a place, or that a symlink there leads to."""
         found: PathPlace | None = place
         if place.is_symlink and (found := self._target_of(place)) is not None:
-            found = found._replace(trail=found.trail | place.trail)
+            found = found._replace(trail=found.trail | place.trail, is_aliased=True)
         return found if found is not None and (found.is_file or found.is_directory) else None
 
     def children(self, directory: PathPlace, after: bytes = b"") -> Iterator[PathPlace]:
@@ -185,4 +187,5 @@ class Places:
         assert directory.node is not None
         inode = None if node is None else self._working.stat(node) if isinstance(node, int) else self.past.inode(node)
         path = directory.path + b"/" + name if directory.path else name
-        return PathPlace(directory, name, node, inode, path, directory.trail | {directory.node}, directory.has_past)
+        trail = directory.trail | {directory.node}
+        return PathPlace(directory, name, node, inode, path, trail, directory.has_past, directory.is_aliased)
