@@ -18,7 +18,7 @@ from oceanfs.webdav.downloads import download
 from oceanfs.webdav.methods import DavMethods
 from oceanfs.webdav.resources import FolderProvider
 from oceanfs.webdav.served_folder import ServedFolder
-from oceanfs.webdav.urls import path_in
+from oceanfs.webdav.urls import path_in, stored
 
 log = logging.getLogger(__name__)
 
@@ -95,7 +95,7 @@ class WebdavApplication:
             raise DAVError(HTTPStatus.METHOD_NOT_ALLOWED, "A link is read-only.", add_headers=[("Allow", "GET, HEAD")])
         try:
             top = self._folder.call(LookUpPath("", secret)).entry
-            if top is not None and not top.is_directory and path == top.name:
+            if top is not None and not top.is_directory and path == stored(top.name):
                 path = ""
             yield from download(
                 self._folder, ReadPath(path, None, secret), LINK_PREFIX + secret, environ, start_response

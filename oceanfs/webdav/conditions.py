@@ -45,6 +45,12 @@ def check_conditions(environ: WSGIEnvironment, entry: PathEntry | None) -> None:
         raise DAVError(HTTPStatus.NOT_MODIFIED, add_headers=[("ETag", etag_of(entry))]) if is_read else failure
 
 
+def is_cached(environ: WSGIEnvironment, entry: PathEntry) -> bool:
+    """Whether the request names this very state as one that it has. `check_conditions` then always raises."""
+    tags = environ.get("HTTP_IF_NONE_MATCH", "").replace("W/", "")
+    return "*" not in tags and _matches(tags, entry)
+
+
 def pinned_tag(environ: WSGIEnvironment, entry: PathEntry | None) -> str | None:
     """Returns the tag that a file must keep until it is changed, if the request is made on that one state of it."""
     names_state = environ.get("HTTP_IF_MATCH", "*").strip() != "*" or "[" in environ.get("HTTP_IF", "")

@@ -8,7 +8,7 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 
 from oceanfs.api.by_path import BYTE_RANGE, PathEntry, ReadPath
 from oceanfs.api.steps import run_blocking
-from oceanfs.webdav.conditions import check_conditions, etag_of, http_date, wanted_range
+from oceanfs.webdav.conditions import check_conditions, etag_of, http_date, is_cached, wanted_range
 from oceanfs.webdav.served_folder import ServedFolder
 from oceanfs.webdav.urls import href, joined, label
 
@@ -48,6 +48,11 @@ def download(
         entry = run_blocking(call.item())
         assert entry is not None
         if not entry.is_directory:
+            if not is_head and is_cached(environ, entry):
+                # The client has this state in its cache, so the daemon must count it as read.
+                run_blocking(call.item())
+                run_blocking(call.send_piece(BYTE_RANGE.pack(0, 0)))
+                run_blocking(call.reply())
             check_conditions(environ, entry)
             span = wanted_range(environ, entry)
             start_response("200 OK" if span is None else "206 Partial Content", _headers(entry, span))

@@ -129,6 +129,19 @@ def test_a_stale_save_keeps_what_the_client_never_read(dav, pair, way):
     assert contents_in(pair.here) == [b"fourth", b"unseen"] and len(pair.conflicts(pair.ann)) == 1
 
 
+@pytest.mark.parametrize("way", ["renamed", "cached"])
+def test_a_file_that_the_client_renamed_or_had_in_its_cache_counts_as_read(dav, pair, way):
+    if way == "renamed":
+        dav.put("draft", b"first")
+        dav.get("draft")
+        assert dav.transfer("MOVE", "draft", "f") == 201
+    else:
+        assert dav.status("GET", "f", If_None_Match=dav.ask("PUT", "f", b"first").headers["ETag"]) == 304
+    (pair.here / "f").write_bytes(b"unseen")
+    dav.put("f", b"second")
+    assert contents_in(pair.here) == [b"second", b"unseen"]
+
+
 def test_a_program_on_the_mount_does_not_save_over_an_upload_unseen(dav, pair):
     (file := pair.here / "f").write_bytes(b"first")
     file.read_bytes()

@@ -26,6 +26,12 @@ def test_a_link_from_the_command_line_works_until_it_is_revoked(access, pair):
     assert "no file or directory" in pair.ann.refusal("link", "absent")
 
 
+@pytest.mark.parametrize("name", [b"\xff", "\uef80".encode(), b"a?#%2F\n"])
+def test_a_file_of_any_name_can_be_linked(share, pair, name):
+    (pair.here / os.fsdecode(name)).write_bytes(name)
+    assert share(os.fsdecode(name))[1].get() == name
+
+
 def test_a_link_expires(share, pair):
     link, visitor = share("", duration_s=0.2)
     wait_for(lambda: visitor.status("GET") == 404, "the link to expire")

@@ -7,7 +7,7 @@ from oceanfs.filesystem.stale_saves import MAX_REMEMBERED_FILES, UnseenVersion, 
 from oceanfs.volume.editors import last_writer
 from oceanfs.volume.evaluation import tag_of
 from oceanfs.volume.inode import Inode, Link
-from oceanfs.volume.saves import SAVE_WINDOW_NS
+from oceanfs.volume.saves import SAVE_WINDOW_NS, is_backup_name
 from oceanfs.workspace.workspace import Workspace
 
 
@@ -26,8 +26,16 @@ class ClientReads:
         """The latest is last."""
 
     def note_read(self, client: str, link: Link, inode: Inode) -> None:
+        self._remember(client, link, tag_of(inode))
+
+    def note_move(self, client: str, old: Link, new: Link) -> None:
+        """What a client has read of a file goes with it when the client renames it, unless to a backup."""
+        if (known := self._known.get((client, old))) is not None and not is_backup_name(old.name, new.name):
+            self._remember(client, new, known.tag)
+
+    def _remember(self, client: str, link: Link, tag: bytes) -> None:
         self._known.pop((client, link), None)
-        self._known[client, link] = _Known(tag_of(inode))
+        self._known[client, link] = _Known(tag)
         if len(self._known) > MAX_REMEMBERED_FILES:
             del self._known[next(iter(self._known))]
 

@@ -134,6 +134,7 @@ class ClientEditor:
         reads.note_departure(client.id, set_aside)
         if source.is_file:
             self._note_saved(new, client.id, replaced)
+            reads.note_move(client.id, old, new)
 
     def copy(self, source: PathPlace, target: PathPlace, client: RemoteClient) -> None:
         """Copies a file, a symlink, or a directory without its entries."""
