@@ -55,7 +55,6 @@ def simulate(device: Device, writer: Writer, length_s: float, step_s: float) -> 
         patch.setattr(machines, "EPOCH_NS", began_ns)
         patch.setattr(streaks, "MAX_PAUSE_NS", int(2 * step_s * 1e9))
         patch.setattr(time, "time_ns", lambda: began_ns)
-        patch.setattr(time, "clock_gettime_ns", lambda _: time.time_ns())
         device.init()
         trio.run(run, clock=MockClock(autojump_threshold=0))
 

@@ -58,6 +58,8 @@ class OfferReceiver:
     def _may_have_expired_base(self, offer: Offer) -> bool:
         """If so, a block that nobody has may have been collected. That is no damage: the writer does without it."""
         updates = (offer.update,) if isinstance(offer, NewUpdate) else offer.updates
+        if any(each.body.repeats and not self._replicator.has(each.body.before.name) for each in updates):
+            return True  # Its base may be in an abandoned history, of whose numbers its writer's mark says nothing.
         below = self._ledger.retained.wanted_gone_below
         return bool(below) and any(self._peer_progress.passed(each.body.writer) < below for each in updates)
 

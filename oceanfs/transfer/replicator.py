@@ -73,6 +73,9 @@ class Replicator:
     def is_complete(self) -> bool:
         return not self.is_lazy and self.whole_versions > self._ledger.tip.number
 
+    def has(self, name: Bguid) -> bool:
+        return self._store.has(name)
+
     def self_sufficient_from(self) -> int:
         """Returns a version from which on this device has every block that its pending work rests on, or 0."""
         return (self.held or 0) if self._holds_pending() else 0

@@ -1,6 +1,6 @@
 """Tells apart the updates of two copies of one device, which may have the same counters."""
 
-import secrets
+import os
 import time
 
 from oceanfs.encoding.shapes import MAX_INTEGER
@@ -20,6 +20,6 @@ class Incarnation:
     def number(self) -> int:
         booted_ns = time.time_ns() - time.clock_gettime_ns(time.CLOCK_BOOTTIME)
         if not self._number or abs(booted_ns - self._booted_ns) > CLOCK_STEP_NS:
-            self._number = 1 + secrets.randbelow(MAX_INTEGER)
+            self._number = 1 + int.from_bytes(os.urandom(8)) % MAX_INTEGER
         self._booted_ns = booted_ns
         return self._number
