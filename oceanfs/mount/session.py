@@ -97,6 +97,7 @@ class MountSession:
             self._invalidator.write_back,
             self._raw.are_queued,
             self._operations.programs.note_locked,
+            extend=self._invalidator.extend,
         )
         self._file_locks = self._locks.attach(opened)
         LockOperations(self._raw, self._file_locks, self._confirm)

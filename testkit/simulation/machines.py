@@ -166,6 +166,8 @@ def simulated(machines: list[Machine]) -> Iterator[None]:
         patch.setattr(time, "monotonic", now_s)
         patch.setattr(time, "monotonic_ns", lambda: int(now_s() * 1e9))
         patch.setattr(time, "clock_gettime_ns", lambda clock: int(now_s() * 1e9))
+        patch.setattr(time, "clock_gettime", lambda clock: now_s())
+        patch.setattr(time, "thread_time", lambda: 0.0)
         patch.setattr(time, "time", lambda: EPOCH_NS / 1e9 + now_s())
         patch.setattr(time, "time_ns", lambda: EPOCH_NS + int(now_s() * 1e9))
         yield

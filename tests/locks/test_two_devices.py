@@ -357,3 +357,20 @@ def test_a_lock_file_that_became_a_conflict_copy_keeps_its_lock_when_the_copy_go
         pair.settle()
         lock("flock", waiter, waits=True)
         assert run("flock", "--nonblock", pair.here / "lock", "true", code=None).returncode == 1
+
+
+@pytest.mark.parametrize("offsets", [(0, 8000), (8000, 0), (8, 0)])
+def test_the_first_writes_to_an_empty_file_are_combined_under_their_ranges(
+    pair: Pair, offsets: tuple[int, int]
+) -> None:
+    share(pair, "records")
+    with opened(pair.here / "records") as here, opened(pair.there / "records") as there:
+        for file, at in zip((here, there), offsets, strict=True):
+            lock("ofd", file, WRITE, at, 8, waits=True)
+        for file, at in zip((here, there), offsets, strict=True):
+            os.pwrite(file, b"%8d" % at, at)
+            lock("ofd", file, UNLOCK)
+        lock("ofd", here, WRITE, waits=True)
+        assert [int(os.pread(here, 8, at)) for at in offsets] == list(offsets)
+    pair.settle()
+    assert names(pair.there) == ["records"]

@@ -1,9 +1,11 @@
 """Shows a program that takes a lock what the last holder wrote, even in the files that it has open."""
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 
 import trio
 
+from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.locks.open_files import OpenFiles, is_plain
 from oceanfs.filesystem.locks.repositories import is_within, until_git_is_done
 from oceanfs.filesystem.locks.table import LockedFile
@@ -13,7 +15,8 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.locking.members import MAX_UNANSWERED, REPEAT_S
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.signal import Signals
-from oceanfs.volume.inode import Ino
+from oceanfs.transfer.fetcher import Unavailable
+from oceanfs.volume.inode import FsError, Ino
 from oceanfs.volume.units.kinds import unit_opened_at
 from oceanfs.volume.units.sqlite import SqliteDatabase
 from oceanfs.workspace.workspace import Workspace
@@ -30,6 +33,9 @@ class CatchUp:
         self._written = written
         self._unsettled: dict[int, object] = {}
         """The nodes whose old pages the kernel may still have, each with a token of the call that outdated them."""
+        self._known_sizes: dict[int, int] = {}
+        """The size that the kernel has for each of those that are being brought up to date."""
+        self._extending = trio.Lock()
 
     @property
     def is_underway(self) -> bool:
@@ -85,15 +91,32 @@ class CatchUp:
         """Brings these files up to date, and returns once the kernel has nothing older of them or of any other."""
         self._unsettled |= dict.fromkeys([*behind, *self._twins(file)], object())
         dropped, stale = dict(self._unsettled), self._working.files.stale_pages
+        for each, ino in behind.items():
+            with suppress(FsError, MissingBlock):
+                self._known_sizes.setdefault(each, self._working.stat(ino).content.size_bytes)
         self._working.catch_up(behind.values())
         await self._until_shown()
         await self._view.until_announced()
         for each, call in dropped.items():
             before = list(stale.replacements.get(ino := self._files.nodes.ino(each), ()))
+            await self._tell_growth(each)
             await self._files.drop_pages(each)
             stale.note_dropped(ino, before)
             if self._unsettled.get(each) is call:
                 del self._unsettled[each]
+                self._known_sizes.pop(each, None)
+
+    async def _tell_growth(self, node: int) -> None:
+        """Each growth is told once, before any lock is granted on it, so the byte cannot replace a holder's write."""
+        working, extend = self._working, self._files.extend
+        async with self._extending:
+            with suppress(FsError, Unavailable):  # The file may have gone meanwhile, or its content be out of reach.
+                ino = self._files.nodes.ino(node)
+                size_bytes = (await self._retrying(working.stat, ino)).content.size_bytes
+                if extend is not None and size_bytes > self._known_sizes.get(node, size_bytes):
+                    if last_byte := await self._retrying(working.files.read, ino, size_bytes - 1, 1):
+                        await extend(node, size_bytes, bytes(last_byte))
+                    self._known_sizes[node] = size_bytes
 
     def _twins(self, file: LockedFile) -> list[int]:
         """Lists the nodes that may have old pages because a lock's last holder here wrote through another."""

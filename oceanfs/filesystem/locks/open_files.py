@@ -45,6 +45,8 @@ class OpenFiles:
     """Is told that a thread has locked a handle, and of the files that are written under that lock."""
     has_writers: bool = True
     """Whether files are written through these handles, and not only locked."""
+    extend: Callable[[int, int, bytes], Awaitable[None]] | None = None
+    """Gives a node's new size, and its last byte, to a front end that caches sizes."""
 
     def guarded(
         self, locked: Collection[int], groups: Collection[int], among: Callable[[Ino], object]
