@@ -73,7 +73,7 @@ class Files:
     def opened(self, ino: Ino, access: HandleCounts) -> None:
         if access.overwriting:
             inode = self.with_buffered_size(ino, self._layers.inode(ino))
-            if not inode.content.size_bytes:
+            if not inode.content.size_bytes and ino not in self.range_locked:
                 self.emptied_ns[ino] = inode.ctime_ns
         self._count(ino, access)
 

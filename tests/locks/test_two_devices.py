@@ -367,6 +367,8 @@ def test_the_first_writes_to_an_empty_file_are_combined_under_their_ranges(
     with opened(pair.here / "records") as here, opened(pair.there / "records") as there:
         for file, at in zip((here, there), offsets, strict=True):
             lock("ofd", file, WRITE, at, 8, waits=True)
+        for side in sides(pair):
+            os.close(os.open(side / "records", os.O_RDWR))  # Another program finds it empty, and saves nothing.
         for file, at in zip((here, there), offsets, strict=True):
             os.pwrite(file, b"%8d" % at, at)
             lock("ofd", file, UNLOCK)
