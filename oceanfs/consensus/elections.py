@@ -143,16 +143,14 @@ class Elections:
         ledger, own = self._ledger, self._ledger.roster.record_of(self._identity.id)
         if skipping.pruned_from is None and (own is None or own.role.may_write or own.units):
             raise InvalidRun("Versions were left out that this device needs.")
-        ledger.skip(skipping, [*self._saved_statements.clear(), *self._saved_candidates.clear()])
+        ledger.skip(skipping, self._rows_to_forget_election())
         self._begin([])
 
     def start_over(
         self, base: int, steps: Sequence[HistoryStep], updates: list[Signed[Update]], along: list[RowChange]
     ) -> None:
         """Abandons the versions after `base` for those of a later generation."""
-        self._ledger.start_over(
-            base, steps, updates, [*along, *self._saved_statements.clear(), *self._saved_candidates.clear()]
-        )
+        self._ledger.start_over(base, steps, updates, [*along, *self._rows_to_forget_election()])
         self._eligibility.note_installed(commit_of(steps[-1]))
         self._begin([])
         for peer in self._peers.all():  # each conversation's idea of what the other has is void
@@ -237,8 +235,11 @@ class Elections:
     def _assert_durable(self, log_end: Position) -> None:
         assert self._store.packs.durable >= log_end, "No statement is released before it is durable."
 
+    def _rows_to_forget_election(self) -> list[RowChange]:
+        return [*self._saved_statements.clear(), *self._saved_candidates.clear()]
+
     def _install(self, commit: Commit) -> None:
-        along = [*self._saved_statements.clear(), *self._saved_candidates.clear(), *self._eligibility.rows_for(commit)]
+        along = [*self._rows_to_forget_election(), *self._eligibility.rows_for(commit)]
         self._ledger.install(commit, along)
         self._eligibility.note_installed(commit)
         self._peers.drop_former_members()

@@ -82,19 +82,18 @@ class Chain:
     def version(self, number: int) -> Signed[VersionRecord]:
         if (gap := self.gap_holding(number)) is not None and number < gap.high:
             raise MissingVersion(number)
-        if (stretch := self.pruned.holding(number)) is not None and number < stretch.high:
+        if self.pruned.hiding(number) is not None:
             raise PrunedVersion(number)
         return self._versions[number_key(number)]
 
     def record_number(self, number: int) -> int:
         """Returns the number itself, or inside a pruned stretch that of the record at the stretch's start."""
-        stretch = self.pruned.holding(number)
-        return number if stretch is None or number == stretch.high else stretch.low
+        return number if (stretch := self.pruned.hiding(number)) is None else stretch.low
 
     def has_version(self, version: Signed[VersionRecord]) -> bool:
         """Whether a version is here, or fits where its number is pruned."""
         said = version.body
-        if (stretch := self.pruned.holding(said.number)) is not None and said.number < stretch.high:
+        if (stretch := self.pruned.hiding(said.number)) is not None:
             return is_plain_between(said, self.version(stretch.high).body)
         return self.find(said.number) == version
 

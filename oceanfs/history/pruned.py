@@ -78,6 +78,11 @@ class PrunedStretches:
         stretch = self.covering(number)
         return stretch if stretch is not None and stretch.low < number else None
 
+    def hiding(self, number: int) -> PrunedStretch | None:
+        """Returns the stretch that had this version's record."""
+        stretch = self.holding(number)
+        return stretch if stretch is not None and number < stretch.high else None
+
     def within(self, first: int, last: int) -> list[PrunedStretch]:
         """Returns the stretches that cover any of the versions from `first` to `last`."""
         start = bisect_left(self._all, first, key=lambda each: each.high)

@@ -49,18 +49,19 @@ class Invalidator:
 
         A handler may wait for this. It goes past the queue, and needs no lock but those of the file's pages.
         """
-        async with self._writing_back:
-            if not self._is_closed:
-                await trio.to_thread.run_sync(_notify, [partial(pyfuse3.invalidate_inode, node)])
+        await self._send_past_queue(partial(pyfuse3.invalidate_inode, node))
 
     async def extend(self, node: int, size_bytes: int, last_byte: bytes) -> None:
         """Tells the kernel that a file has grown, which it believes only with some of the data.
 
         It would ask, but it ignores an answer that a write or an invalidation overtakes. The read then ends early.
         """
+        await self._send_past_queue(partial(pyfuse3.notify_store, node, size_bytes - 1, last_byte))
+
+    async def _send_past_queue(self, notification: Callable[[], None]) -> None:
         async with self._writing_back:
             if not self._is_closed:
-                await trio.to_thread.run_sync(_notify, [partial(pyfuse3.notify_store, node, size_bytes - 1, last_byte)])
+                await trio.to_thread.run_sync(_notify, [notification])
 
     async def show(
         self, changes: list[InodeChange], spared: Container[Link] = (), *, reports_deletions: bool = False
