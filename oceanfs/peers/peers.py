@@ -75,6 +75,13 @@ class Peer:
     def time_ns(self) -> int:
         return self._clock_offset_ns + time.monotonic_ns()
 
+    def has_versions_through(self, number: int) -> bool:
+        """Whether the peer has all that it keeps of this version and of every earlier one.
+
+        A report's `complete` may stop at the peer's newest version, of which `held` speaks instead.
+        """
+        return self.held is not None and self.position is not None and min(self.held, self.position.complete) >= number
+
     def had(self, fact: bytes) -> bool:
         """Whether the peer already had this fact when it connected."""
         return fingerprint(fact) in self._fingerprints

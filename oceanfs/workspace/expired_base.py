@@ -85,7 +85,7 @@ class ExpiredBaseRecovery:
             return None
         for peer in peers.all():
             keeps_all = peers.are_all_connected or peer.lacks_below <= self._ledger.tip.version.body.kept_from
-            if keeps_all and peer.held is not None and peer.position is not None and peer.position.complete > number:
+            if keeps_all and peer.has_versions_through(number):
                 return peer
         peers.call_all()
         return None
