@@ -22,12 +22,16 @@ class MountEntry:
 def default_state() -> Path:
     if chosen := os.environ.get("OCEANFS_STATE"):
         return Path(chosen).expanduser().resolve()
+    return (data_directory() / "default").resolve()
+
+
+def data_directory() -> Path:
     data = os.environ.get("XDG_DATA_HOME", "").strip() or os.path.join(os.environ.get("HOME", ""), ".local/share")
     if not os.path.isabs(data):
         import platformdirs  # only for an odd environment, since it adds a fifth to the time of `status`
 
         data = platformdirs.user_data_dir()
-    return Path(data, "oceanfs/default").resolve()
+    return Path(data, "oceanfs").resolve()
 
 
 def mount_source(state: Path) -> str:

@@ -21,6 +21,7 @@ MAX_POLL_MS = (1 << 31) - 1
 
 def run_blocking(steps: Steps[T], timeout_s: float | None = None) -> T:
     """Raises `TimeoutError` if any one wait on the socket takes longer than `timeout_s`."""
+    paused_s = 0.0
     with closing(steps):
         while True:
             try:
@@ -28,6 +29,8 @@ def run_blocking(steps: Steps[T], timeout_s: float | None = None) -> T:
             except StopIteration as finished:
                 return cast(T, finished.value)
             if wait is None:
+                if timeout_s is not None and (paused_s := paused_s + BACKLOG_RETRY_S) > timeout_s:
+                    raise TimeoutError
                 time.sleep(BACKLOG_RETRY_S)
             else:
                 poll = select.poll()
