@@ -37,9 +37,11 @@ _STOP_LINE = Stop().to_line()
 class ControlServer:
     """Answers calls with the context that was last offered, and itself answers `Stop`."""
 
-    def __init__(self, state: Path) -> None:
+    def __init__(self, state: Path, parent: "ControlServer | None" = None) -> None:
+        """A nested folder's server has a `parent`. `Stop` ends the whole daemon, whichever server it comes to."""
         self._state = state
-        self._requests = load_handlers()
+        self._top: ControlServer = self if parent is None else parent._top
+        self._requests: dict[str, type[Request[Any]]] = load_handlers() if parent is None else parent._requests
         self._context: Context | None = None
         self._running: set[trio.CancelScope] = set()
         self._changed = Signal()
@@ -112,8 +114,8 @@ class ControlServer:
     async def _answer(self, line: bytes, caller: Caller[Any], *, may_stream: bool = True) -> bytes:
         try:
             if line == _STOP_LINE:
-                self._stoppers.append(socket.socket(fileno=os.dup(caller.stream.socket.fileno())))
-                self.stop_asked.set()
+                self._top._stoppers.append(socket.socket(fileno=os.dup(caller.stream.socket.fileno())))
+                self._top.stop_asked.set()
                 await trio.sleep_forever()
             message = from_line(line)
             if (kind := self._requests.get(build(str, message.get("call")))) is None:
@@ -125,7 +127,7 @@ class ControlServer:
             return to_line(error=as_sentence(error), kind=type(error).__name__)
         except Exception:
             log.exception("a command failed")
-            return to_line(error=f"The daemon met an internal error; see {self._state / 'daemon.log'}.")
+            return to_line(error=f"The daemon met an internal error; see {self._top._state / 'daemon.log'}.")
 
     async def _invoke(self, request: Request[Any], caller: Caller[Any]) -> object:
         while self._context is None:

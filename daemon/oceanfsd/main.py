@@ -33,6 +33,8 @@ def main() -> None:
     journal = os.dup(sys.stderr.fileno()) if arguments.service else None
     try:
         state.require_volume()
+        if state.parent is not None:
+            raise OceanError(f"{state.path} is a shared directory's, and the daemon of {state.top.path} serves it.")
         state.require_writable_disk()
         with taken_over(state) if arguments.service else state.locked():
             if not arguments.restarted:

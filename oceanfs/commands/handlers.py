@@ -5,6 +5,7 @@ import pkgutil
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Protocol, TypeVar, cast, overload
 
 import trio
@@ -15,7 +16,10 @@ from oceanfs.api.status import Caution
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.device import Device
+from oceanfs.errors import OceanError
+from oceanfs.history.roster import Aguid
 from oceanfs.net.address import Address
+from oceanfs.runtime.signal import Signal
 from oceanfs.statedir.directory import StateDirectory
 
 T = TypeVar("T")
@@ -34,6 +38,26 @@ class MetricsServer(Protocol):
     async def move_to(self, address: Address | None, *, insist: bool = False) -> None: ...
 
 
+class NestedContexts:
+    """The folders that run inside one folder. The daemon starts each that has a store."""
+
+    def __init__(self) -> None:
+        self.running: dict[Aguid, Context] = {}
+        self.failures: dict[Path, str] = {}
+        """For the state directory of each one that could not be started, the reason."""
+        self.searches = 0
+        self.changed = Signal()
+
+    async def start(self, volume: Aguid, state: StateDirectory) -> "Context":
+        """Has the daemon run a nested folder that has just been made or joined, and waits until it does."""
+        self.searches += 1
+        self.changed.fire()
+        await self.changed.until(lambda: volume in self.running or state.path in self.failures)
+        if volume not in self.running:
+            raise OceanError(self.failures[state.path])
+        return self.running[volume]
+
+
 @dataclass(frozen=True, slots=True)
 class Context:
     """What every handler is given. The daemon makes a new one when the device gains or loses the volume's key."""
@@ -44,6 +68,9 @@ class Context:
     metrics: MetricsServer
     nursery: trio.Nursery
     """Runs work that outlives its call."""
+    parent: "Context | None" = None
+    """The folder that this one is nested in."""
+    nested: NestedContexts = field(default_factory=NestedContexts)
     locks: defaultdict[type, trio.Lock] = field(default_factory=lambda: defaultdict(trio.Lock))
     """A lock for each kind of request, for a handler that takes one call at a time."""
     _instances: dict[object, object] = field(default_factory=dict)

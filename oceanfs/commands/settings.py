@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import re
+from dataclasses import replace
 
 from oceanfs.api.mount_table import volume_path
 from oceanfs.api.settings import Configure
@@ -23,11 +24,42 @@ from oceanfs.volume.when import parse_duration_s
 from oceanfs.workspace.resolver_runner import Resolver
 
 METRICS_PORT = 9411
+_INHERITED = (
+    "listen",
+    "offline",
+    "mdns",
+    "port_mapping",
+    "log_level",
+    "notifications",
+    "upload_limit",
+    "download_limit",
+)
+"""A nested folder takes these from its top folder."""
 
 
 async def apply_settings(context: Context, settings: Settings) -> None:
+    """Applies a folder's settings to it, and those that are inherited to the folders in it."""
+    if context.parent is not None:
+        settings = _inheriting(settings, SettingsFile(context.state.top.settings_file).read())
+    await _apply_downward(context, settings)
+
+
+def _inheriting(own: Settings, above: Settings) -> Settings:
+    return replace(own, metrics="", **{key: getattr(above, key) for key in _INHERITED})
+
+
+async def _apply_downward(context: Context, settings: Settings) -> None:
+    await _apply(context, settings)
+    for nested in list(context.nested.running.values()):
+        await _apply_downward(nested, _inheriting(SettingsFile(nested.state.settings_file).read(), settings))
+
+
+async def _apply(context: Context, settings: Settings) -> None:
     device, traffic = context.device, context.device.connection_handler.endpoint.traffic
-    await device.connections.configure(NetworkSettings(settings.listen_address, settings.offline))
+    listen = settings.listen_address
+    if context.parent is not None and listen is not None:
+        listen = replace(listen, port=0)
+    await device.connections.configure(NetworkSettings(listen, settings.offline))
     device.mdns.enable(settings.mdns and not os.environ.get("OCEANFS_NO_MDNS"))
     device.port_mapper.enable(settings.port_mapping and not os.environ.get("OCEANFS_NO_PORT_MAPPING"))
     traffic.upload.configure(_bytes(settings.upload_limit))
@@ -70,6 +102,9 @@ async def apply_settings(context: Context, settings: Settings) -> None:
 
 @handles(Configure)
 async def configure(context: Context, request: Configure) -> None:
+    if context.parent is not None and request.key in (*_INHERITED, "metrics"):
+        await configure(context.parent, request)
+        return
     async with context.locks[Configure]:
         file = SettingsFile(context.state.settings_file)
         file.change(request.key, request.values)

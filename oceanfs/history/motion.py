@@ -6,7 +6,7 @@ from typing import ClassVar
 from oceanfs.blocks.names import Ref
 from oceanfs.history.policy import RetentionPolicy
 from oceanfs.history.relay_address import RelayAddress
-from oceanfs.history.roster import Aguid, Role
+from oceanfs.history.roster import Aguid, NestedFolder, Role
 from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Digest
 
@@ -127,9 +127,17 @@ class NewRelay:
     relay: RelayAddress | None
 
 
-MotionAction = (
-    NewRelay | NewPolicy | NewPurge | Ruling | RoleChange | Revocation | KeyExport | Retirement | Loan | Recall | Gift
-)
+@dataclass(frozen=True, slots=True)
+class Nesting:
+    """An admin records that a directory has become a volume of its own, or that this has ended."""
+
+    TAG: ClassVar[int] = 12
+
+    folder: NestedFolder
+
+
+AdminAction = NewRelay | NewPolicy | Nesting | Ruling | RoleChange | Revocation | KeyExport
+MotionAction = AdminAction | NewPurge | Retirement | Loan | Recall | Gift
 
 
 @dataclass(frozen=True, slots=True)

@@ -29,8 +29,8 @@ Aguid = NewType("Aguid", Annotated[bytes, 32])
 """A volume's permanent name, which is OceanStore's AGUID."""
 
 
-def aguid_for(name: str, owner: DeviceId) -> Aguid:
-    return Aguid(blake3(b"oceanfs volume\0" + owner + name.encode()).digest())
+def aguid_for(name: str, owner: DeviceId, salt: bytes = b"") -> Aguid:
+    return Aguid(blake3(b"oceanfs volume\0" + owner + name.encode() + (salt and b"\0" + salt)).digest())
 
 
 def check_device_name(name: str) -> None:
@@ -105,6 +105,17 @@ class RecoveryKey:
     """Until it is exported, the key is on the device that made it, and is void if that is revoked."""
 
 
+@dataclass(frozen=True, slots=True)
+class NestedFolder:
+    """A directory that has been shared, and so is a volume of its own. Storage devices read this, so it has no name."""
+
+    volume: Aguid
+    directory: int
+    """The directory's inode number in the parent."""
+    ended: bool = False
+    """Whether it has been unshared since."""
+
+
 @dataclass(frozen=True)
 class Roster:
     """The members in order of joining, with the keys and policies that change only by commit."""
@@ -125,6 +136,17 @@ class Roster:
     """The last version that began a generation in order to end a fork, or 0."""
     purges: tuple[Purge, ...] = field(default=(), metadata=ADDED)
     relay: RelayAddress | None = field(default=None, metadata=ADDED)
+    nested: tuple[NestedFolder, ...] = field(default=(), metadata=ADDED)
+    sharing_salt: bytes = field(default=b"", metadata=ADDED)
+    """A volume that `share` made has this in its id, since its founder's key has founded other volumes too."""
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether `share` made this volume, so that some of its members may be other people's devices."""
+        return bool(self.sharing_salt)
+
+    def nested_folder(self, volume: Aguid) -> NestedFolder | None:
+        return next((each for each in self.nested if each.volume == volume), None)
 
     @cached_property
     def id(self) -> Digest:

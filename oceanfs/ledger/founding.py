@@ -35,11 +35,12 @@ def found_volume(
     *,
     byzantine: bool = False,
     expected_voters: int = 0,
+    sharing_salt: bytes = b"",
 ) -> None:
-    volume, secret = aguid_for(name, identity.id), VolumeSecret.generate()
+    volume, secret = aguid_for(name, identity.id, sharing_salt), VolumeSecret.generate()
     wrapped = secret.wrapped_for(identity.exchange_key, volume)
     founder = Member(identity.id, name, Role.ADMIN, ALL_UNITS, identity.exchange_key, wrapped, None)
-    roster = Roster((founder,), byzantine=byzantine, expected_voters=expected_voters)
+    roster = Roster((founder,), byzantine=byzantine, expected_voters=expected_voters, sharing_salt=sharing_salt)
     if recovery is not None:
         wrapped = secret.wrapped_for(recovery.exchange_key, volume)
         roster = replace(roster, recovery_keys=(RecoveryKey(recovery.id, recovery.exchange_key, wrapped, founder.id),))

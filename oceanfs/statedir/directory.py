@@ -10,6 +10,8 @@ from oceanfs.errors import OceanError
 from oceanfs.statedir.lock import locked_on_all_hosts, remove_lock_files
 from oceanfs.syscalls import is_on_read_only_disk, sync_directory
 
+NESTED, NESTED_DIGITS = "nested", 16
+
 
 class StateDirectory:
     """The paths of the files in a state directory, and the checks and the lock on it."""
@@ -43,12 +45,38 @@ class StateDirectory:
         self.fragments = path / "archive"
         """This holds the fragments of other members' archives."""
 
+    def nested(self, volume: bytes) -> "StateDirectory":
+        """Returns the state directory of a folder that is nested in this one. Its daemon is this one's."""
+        return StateDirectory(self.path / NESTED / volume.hex()[:NESTED_DIGITS])
+
+    def nested_states(self) -> list["StateDirectory"]:
+        """Lists the folders directly inside this one that this device has made or joined."""
+        found = map(StateDirectory, sorted((self.path / NESTED).glob("[0-9a-f]" * NESTED_DIGITS)))
+        return [each for each in found if each.has_volume]
+
+    @property
+    def parent(self) -> "StateDirectory | None":
+        """The folder that this one is nested in."""
+        above = StateDirectory(self.path.parent.parent)
+        is_placed_so = self.path.parent.name == NESTED and self.path.match("[0-9a-f]" * NESTED_DIGITS)
+        return above if is_placed_so and above.has_volume else None
+
+    @property
+    def top(self) -> "StateDirectory":
+        """The folder whose daemon and mount serve this one, which is this one unless it is nested."""
+        return self if (parent := self.parent) is None else parent.top
+
     def mountpoints(self) -> list[Path]:
+        """Lists where this folder has a mount of its own, which a nested one never has."""
         return [mounted.mountpoint for mounted in mounts() if mounted.state == self.path]
+
+    def own_places(self) -> list[Path]:
+        """Lists the state directory and the mounts of this folder's daemon, which that must never read or write."""
+        return [self.top.path, *self.top.mountpoints()]
 
     def require_outside(self, path: str) -> None:
         """Refuses a path in the daemon's own mount or state, which it must not copy from or into."""
-        if any(Path(path).is_relative_to(own) for own in (self.path, *self.mountpoints())):
+        if any(Path(path).is_relative_to(own) for own in self.own_places()):
             raise OceanError(f"{path!r} is inside this volume or its state directory; choose a place outside both.")
 
     def bookmark(self, source: str) -> Path:

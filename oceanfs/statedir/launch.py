@@ -34,6 +34,8 @@ def ensure_running(state: StateDirectory) -> bool:
     state.require_volume()
     if ControlClient(state.path).is_running():
         return False
+    if state.parent is not None:
+        return ensure_running(state.top)
     state.require_writable_disk()
     if (unit := installed_unit(state)) is None:
         return start_detached(state)

@@ -10,10 +10,12 @@ from typing import TypeVar
 from oceanfs.errors import NotAllowed
 from oceanfs.history.invitation import AUTOMATIC_VOTERS
 from oceanfs.history.motion import (
+    AdminAction,
     Gift,
     KeyExport,
     Loan,
     Motion,
+    Nesting,
     NewPolicy,
     NewPurge,
     NewRelay,
@@ -25,7 +27,7 @@ from oceanfs.history.motion import (
 )
 from oceanfs.history.policy import ThinningPass, with_thinning
 from oceanfs.history.purge import MAX_PURGES, Purge
-from oceanfs.history.roster import MAX_MEMBERS, UNWRAPPED, Departure, Member, RecoveryKey, Role, Roster
+from oceanfs.history.roster import MAX_MEMBERS, UNWRAPPED, Departure, Member, NestedFolder, RecoveryKey, Role, Roster
 from oceanfs.history.units import ALL_UNITS, TOTAL_UNITS, WeightUnits
 from oceanfs.history.version import RosterChange, Tip
 from oceanfs.keys.identity import DeviceId, ExchangeKey
@@ -36,6 +38,7 @@ from oceanfs.voting.membership import check_admission, free_name, roster_with
 
 MIN_BYZANTINE_VOTERS = 4
 MAX_RECOVERY_KEYS = 16
+MAX_NESTED_FOLDERS = 100
 Holder = TypeVar("Holder", Member, RecoveryKey)
 
 
@@ -125,7 +128,7 @@ def require_admin(roster: Roster, device: DeviceId) -> None:
 def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
     """Returns the roster after one motion, or raises NotAllowed."""
     mover, action = motion.mover, motion.action
-    if isinstance(action, RoleChange | Revocation | KeyExport | NewPolicy | NewRelay | Ruling):
+    if isinstance(action, AdminAction):
         require_admin(roster, mover)
     if isinstance(action, Loan | Recall) and action.epoch != tip.version.body.currency_epoch:
         raise NotAllowed("The weights have changed since; try again.")
@@ -144,6 +147,8 @@ def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
             if relay == roster.relay:
                 raise AlreadySo("That is the volume's relay already.")
             return replace(roster, relay=relay)
+        case Nesting(folder):
+            return _with_nested(roster, folder)
         case Ruling():
             return _ruled(roster, action, tip.number)
         case NewPurge():
@@ -185,6 +190,18 @@ def _member(roster: Roster, device: DeviceId) -> Member:
 def _check_may_vote(member: Member) -> None:
     if member.lazy:
         raise NotAllowed(f"{member.name} is lazy, and only a device that keeps everything can do that; choose another.")
+
+
+def _with_nested(roster: Roster, folder: NestedFolder) -> Roster:
+    if (known := roster.nested_folder(folder.volume)) is not None:
+        if known.ended or replace(known, ended=True) != folder:
+            raise AlreadySo("That directory is shared or unshared already.")
+        return replace(roster, nested=tuple(folder if each is known else each for each in roster.nested))
+    if any(each.directory == folder.directory and not each.ended for each in roster.nested):
+        raise NotAllowed("Another device has just shared that directory; run this again.")
+    if len(roster.nested) >= MAX_NESTED_FOLDERS:
+        raise NotAllowed(f"A folder takes {MAX_NESTED_FOLDERS} shared directories in all; share from another folder.")
+    return replace(roster, nested=(*roster.nested, folder))
 
 
 def _ruled(roster: Roster, action: Ruling, newest: int) -> Roster:

@@ -73,7 +73,7 @@ def check_genesis(genesis: Signed[VersionRecord], volume: Aguid) -> None:
         raise InvalidRun("Version 0 does not have exactly one member.")
     founder = first.change.roster.members[0]
     if not (
-        first.volume == volume == aguid_for(founder.name, founder.id)
+        first.volume == volume == aguid_for(founder.name, founder.id, first.change.roster.sharing_salt)
         and (first.number, first.previous, first.roster_id) == (0, None, first.change.roster.id)
         and (founder.id, founder.role, founder.units) == (first.proposer, Role.ADMIN, ALL_UNITS)
         and genesis.is_authentic()

@@ -20,7 +20,7 @@ from oceanfs.volume.inode import Owner
 async def import_tree(context: Context, request: ImportTree) -> Imported:
     state, workspace = context.state, context.device.require_workspace()
     state.require_outside(request.source)
-    avoid = {os.fsencode(own): "it belongs to this volume" for own in (state.path, *state.mountpoints())}
+    avoid = {os.fsencode(own): "it belongs to this volume" for own in state.own_places()}
     options = ImportOptions(
         Owner(os.getuid(), os.getgid()), workspace.device_name, avoid, request.overwrite, request.dry_run
     )

@@ -8,6 +8,7 @@ from oceanfs.history.motion import (
     KeyExport,
     Loan,
     Motion,
+    Nesting,
     NewPolicy,
     NewPurge,
     NewRelay,
@@ -61,6 +62,8 @@ def _describe_motion(motion: Motion, name: Callable[[DeviceId], str]) -> str:
             return f"{mover} set retention to {format_policy(policy)}"
         case NewRelay(relay):
             return f"{mover} took the relay away" if relay is None else f"{mover} set the relay to {relay}"
+        case Nesting(folder):
+            return f"{mover} {'unshared' if folder.ended else 'shared'} a directory"
         case Ruling(up_to, None):
             return f"{mover} let go of the past that was safeguarded before version {up_to}"
         case Ruling():

@@ -1,0 +1,1 @@
+"""Sharing a directory as a folder of its own, and all that follows from that."""
