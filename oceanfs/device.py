@@ -118,11 +118,19 @@ class Device:
     """
 
     def __init__(
-        self, identity: Identity, store: Store, runner: CommandRunner | None = None, index_file: Path | None = None
+        self,
+        identity: Identity,
+        store: Store,
+        runner: CommandRunner | None = None,
+        index_file: Path | None = None,
+        parent: "Device | None" = None,
     ) -> None:
-        """With no `runner`, none of the user's resolvers and hooks are run. `index_file` is for the index of names."""
+        """With no `runner`, none of the user's resolvers and hooks are run. `index_file` is for the index of names.
+
+        A nested folder's device uses the port of its `parent`, which must run for as long as it does.
+        """
         own_id = self.id = identity.id
-        self.identity, self.store = identity, store
+        self.identity, self.store, self.parent = identity, store, parent
         foreground = self.foreground = Foreground()
 
         # What this device knows.
@@ -133,19 +141,21 @@ class Device:
         departures = self.departures = DepartureNotices(own_id, store, ledger)
         peer_progress = self.peer_progress = PeerProgress(store, ledger)
         self.invitations = Invitations(identity, store, ledger)
-        self.relay_choice = RelayChoice(store, ledger)
+        self.relay_choice: RelayChoice = RelayChoice(store, ledger, parent.relay_choice if parent else None)
         keyring = Keyring(identity, store, ledger) if member.role.holds_key else None
         node_store = NodeStore(KeyedStore(store, keyring.secret)) if keyring else None
 
         # Whom it can reach.
         peers = self.peers = Peers(identity, ledger)
         addresses = self.addresses = AddressBook(store, own_id)
-        port = self.port = Port(store)
+        self.port: Port = parent.port if parent else Port(store)
+        port = self.port
         tree = self.tree = TreeDriver(own_id, ledger, peers, addresses)
         dht = self.dht = DhtDriver(identity, store, ledger, peers)
         finder = self.finder = MemberFinder(dht, ledger, peers, addresses, tree.guess_s)
         self.mdns = MdnsDriver(own_id, ledger, port, addresses)
-        self.port_mapper, self._network_follower = PortMapper(identity, port), NetworkFollower(port, peers)
+        self.port_mapper: PortMapper = parent.port_mapper if parent else PortMapper(identity, port)
+        self._network_follower = NetworkFollower(port, peers)
 
         # Voting.
         eligibility = self.eligibility = VotingEligibility(identity, store, ledger, peers)
@@ -266,7 +276,7 @@ class Device:
         )
 
         # Connections come last, since each runs a protocol of nearly every part above.
-        self.connection_handler = ConnectionHandler(
+        self.connection_handler: ConnectionHandler = ConnectionHandler(
             identity,
             ledger,
             departures,
@@ -280,11 +290,12 @@ class Device:
             admissions,
             forks,
             self._protocols_for,
+            parent.connection_handler if parent else None,
         )
         relays = self.relays = Relays(own_id, ledger, self.relay_choice, peers, port)
         self._puncher = Puncher(own_id, ledger, peers, port, relays)
         dialler = partial(Dialler, own_id, ledger, peers, addresses, tree, self.holds, finder)
-        self.connections = Connections(
+        self.connections: Connections = Connections(
             ledger,
             departures,
             self.invitations,
@@ -295,6 +306,7 @@ class Device:
             relays,
             self._puncher,
             dialler,
+            parent.connections if parent else None,
         )
 
         self.changed = ledger.changed | peers.changed | elections.changed | heartbeats.changed | replicator.changed
@@ -334,7 +346,10 @@ class Device:
 
     def _tasks(self) -> list[Task]:
         tasks: list[Task] = [self.connections.run, self.tree.run, self.child_lease.run, self.mdns.run]
-        tasks += [self._network_follower.run, self.port_mapper.run_ipv4, self.port_mapper.run_ipv6]
+        tasks += [self._network_follower.run]
+        if self.parent is None:
+            tasks += [self.connections.acceptor.run, self.port.watch_network]
+            tasks += [self.port_mapper.run_ipv4, self.port_mapper.run_ipv6]
         tasks += [self.dht.run, self.finder.run, self._announcer.run, self.census.run]
         tasks += [self.elections.run, self.heartbeats.run, self.weight_keeper.run, self.weight_target.run]
         tasks += [self._fork_healer.run, self._purge_follower.run]

@@ -3,13 +3,13 @@
 import math
 import socket
 import time
-from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
 import trio
 
+from oceanfs.connections.acceptor import Acceptor
 from oceanfs.connections.dialler import Dialler, Dials
 from oceanfs.connections.handler import ConnectionHandler
 from oceanfs.connections.puncher import Puncher
@@ -21,7 +21,8 @@ from oceanfs.ledger.departure_notices import DepartureNotices
 from oceanfs.ledger.invitations import Invitations, OpenInvitation
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address
-from oceanfs.net.sockets import Disconnected, accept, connect
+from oceanfs.net.channel import Channel
+from oceanfs.net.sockets import Disconnected, connect
 from oceanfs.overlay.tree_driver import TreeDriver
 from oceanfs.peers.peers import Peers
 from oceanfs.peers.port import NetworkSettings, Port
@@ -29,7 +30,6 @@ from oceanfs.peers.way import ConnectionWay
 from oceanfs.relay.line import take_call
 from oceanfs.relay.protocol import CallId
 
-MAX_STRANGERS = 64
 INVITATION_RETRY_S = 0.5
 
 
@@ -48,60 +48,80 @@ class Connections:
         relays: Relays,
         puncher: Puncher,
         make_dialler: Callable[[Dials, trio.Nursery], Dialler],
+        outer: "Connections | None" = None,
     ) -> None:
+        """`outer` belongs to the folder that this one is nested in, and has the same port."""
         self._ledger, self._departures, self._invitations, self._peers = ledger, departures, invitations, peers
         self._port, self._tree, self._handler, self._make_dialler = port, tree, handler, make_dialler
         self._relays, self._puncher = relays, puncher
         self._signals = ledger.changed | port.changed
 
+        self.acceptor: Acceptor = outer.acceptor if outer else Acceptor(handler.endpoint, port, handler.strangers)
+        self._running: list[Connections] = outer._running if outer else []
+        """Those of every folder that uses the port."""
         self._scope: trio.CancelScope | None = None
-        self._strangers: dict[trio.CancelScope, str] = {}
-        """The callers not yet known to be members, oldest first, with the host of each."""
 
     async def configure(self, network: NetworkSettings) -> None:
-        """Applies new settings once the old connections have ended. If the new port cannot be had, the old stay."""
+        """Applies new settings to every folder that uses the port, once the old connections have ended.
+
+        If the new port cannot be had, the old settings stay.
+        """
         if network == self._port.network:
             return
         previous, self._port.network = self._port.network, NetworkSettings(network.listen, offline=True)
         with trio.CancelScope(shield=True):
-            if self._scope is not None:
-                await self._tree.leave()
-            if self._scope is not None:
-                self._scope.cancel()
-                await self._signals.until(lambda: self._scope is None)
+            async with trio.open_nursery() as nursery:
+                for each in self._running:
+                    nursery.start_soon(each._hang_up)
+            await self.acceptor.until_idle()
         self._port.close()
-        self._port.network, self._peers.is_leaving = network, False
+        self._port.network, folders = network, dict.fromkeys((self, *self._running))
         try:
-            if self._is_wanted():
+            if any(each._is_wanted() for each in folders):
                 self._port.open()
         except BaseException:
             self._port.network = previous
             raise
         finally:
-            self._peers.set_connecting(self._is_wanted())  # a read may come before `run` has woken
+            for each in folders:
+                each._peers.is_leaving = False
+                each._peers.set_connecting(each._is_wanted())  # a read may come before `run` has woken
             self._port.changed.fire()
 
+    async def _hang_up(self) -> None:
+        if self._scope is not None:
+            await self._tree.leave()
+        if self._scope is not None:
+            self._scope.cancel()
+            await self._peers.changed.until(lambda: self._scope is None)
+
     async def run(self) -> None:
-        while True:
-            await self._signals.until(self._is_wanted)
-            self._port.open()
-            try:
-                async with trio.open_nursery() as nursery:
-                    self._scope = nursery.cancel_scope
+        self._running.append(self)
+        try:
+            while True:
+                await self._signals.until(self._is_wanted)
+                if self._is_wanted():
+                    await self._connect_while_wanted()
+        finally:
+            self._running.remove(self)
+
+    async def _connect_while_wanted(self) -> None:
+        try:
+            async with trio.open_nursery() as nursery:
+                self._scope = nursery.cancel_scope
+                with self.acceptor.serving(self._ledger.tip.volume, partial(self._answer_at_port, nursery)):
                     self._peers.set_connecting(True)
                     dialler = self._make_dialler(self, nursery)
                     nursery.start_soon(dialler.run)
                     nursery.start_soon(self._follow_network, dialler)
                     nursery.start_soon(self._follow_relays, dialler)
-                    nursery.start_soon(self._relays.run, partial(self._answer_by_relay, nursery))
+                    nursery.start_soon(self._relays.run, partial(nursery.start_soon, self._answer_by_relay))
                     nursery.start_soon(self._puncher.run, partial(self._answer_punched, nursery))
-                    nursery.start_soon(self._answer, nursery)
                     await self._call_newcomers(nursery)
-                    nursery.cancel_scope.cancel()
-            finally:
-                self._scope = None
-                self._peers.set_connecting(False)
-                self._port.close()
+                nursery.cancel_scope.cancel()
+        finally:
+            self._scope = None
+            self._peers.set_connecting(False)
 
     def _is_wanted(self) -> bool:
         departures = self._departures
@@ -145,56 +165,23 @@ class Connections:
             await self._relays.changed.until_changed(lambda: self._relays.openings, self._relays.openings)
             dialler.start_over(has_moved=False)
 
-    async def _answer(self, nursery: trio.Nursery) -> None:
-        assert self._port.listener is not None
-        while True:
-            await self._handler.strangers.pace_handshake()
-            plain = await accept(self._port.listener)
-            try:
-                host = plain.getpeername()[0]
-            except OSError:
-                plain.close()
-            else:
-                nursery.start_soon(self._serve_caller, plain, ConnectionWay(is_outgoing=False), self._admit(host))
+    def _answer_at_port(self, nursery: trio.Nursery, channel: Channel) -> None:
+        nursery.start_soon(self._serve_caller, channel, ConnectionWay(is_outgoing=False), channel.stream.remote_host)
 
-    def _answer_by_relay(self, nursery: trio.Nursery, relay: RelayAddress, call: CallId) -> None:
-        async def answer(scope: trio.CancelScope) -> None:
-            try:
-                with scope, suppress(Disconnected):
-                    await self._handler.strangers.pace_handshake()
-                    plain, way = await take_call(relay, call), ConnectionWay(is_outgoing=False, relay=relay)
-                    await self._handler.serve(plain, way, partial(self._strangers.pop, scope, None))
-            finally:
-                self._strangers.pop(scope, None)
-
-        if sum(host == str(relay) for host in self._strangers.values()) < MAX_STRANGERS // 2:
-            nursery.start_soon(answer, self._admit(str(relay)))
+    async def _answer_by_relay(self, relay: RelayAddress, call: CallId) -> None:
+        strangers = self._handler.strangers
+        if not strangers.has_half_from(str(relay)):
+            with strangers.counting(str(relay)) as on_member, suppress(Disconnected):
+                await strangers.pace_handshake()
+                plain, way = await take_call(relay, call), ConnectionWay(is_outgoing=False, relay=relay)
+                await self._handler.serve(plain, way, on_member)
 
     def _answer_punched(self, nursery: trio.Nursery, plain: socket.socket) -> None:
-        way = ConnectionWay(is_outgoing=False, is_punched=True)
-        nursery.start_soon(self._serve_caller, plain, way, self._admit(""))
+        nursery.start_soon(self._serve_caller, plain, ConnectionWay(is_outgoing=False, is_punched=True), "")
 
-    def _admit(self, host: str) -> trio.CancelScope:
-        """Counts a caller among the strangers, and returns the scope by which it may be dropped."""
-        if len(self._strangers) >= MAX_STRANGERS:
-            self._drop_a_stranger()
-        self._strangers[scope := trio.CancelScope()] = host
-        return scope
-
-    def _drop_a_stranger(self) -> None:
-        """Drops the oldest stranger from the busiest host, so that idle connections cannot keep a member out."""
-        ((host, _),) = Counter(self._strangers.values()).most_common(1)
-        scope = next(scope for scope, each in self._strangers.items() if each == host)
-        del self._strangers[scope]
-        scope.cancel()
-
-    async def _serve_caller(self, plain: socket.socket, way: ConnectionWay, scope: trio.CancelScope) -> None:
-        no_longer_stranger = partial(self._strangers.pop, scope, None)
-        try:
-            with scope:
-                await self._handler.serve(plain, way, no_longer_stranger)
-        finally:
-            no_longer_stranger()
+    async def _serve_caller(self, call: socket.socket | Channel, way: ConnectionWay, host: str) -> None:
+        with self._handler.strangers.counting(host) as on_member:
+            await self._handler.serve(call, way, on_member)
 
     async def _call_newcomers(self, nursery: trio.Nursery) -> None:
         def situation() -> object:

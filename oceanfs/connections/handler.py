@@ -4,6 +4,7 @@ import logging
 import socket
 import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 
 import trio
 
@@ -62,25 +63,34 @@ class ConnectionHandler:
         admissions: Admissions,
         forks: ForkHandler,
         protocols_for: Callable[[Peer], Sequence[PeerProtocol]],
+        outer: "ConnectionHandler | None" = None,
     ) -> None:
+        """`outer` is the handler of the folder that this one is nested in, whose limits hold for both together."""
         self._ledger, self._departures, self._peers, self._port = ledger, departures, peers, port
         self._addresses, self._backfill, self._elections = addresses, backfill, elections
         self._eligibility, self._heartbeats, self._admissions = eligibility, heartbeats, admissions
         self._forks, self._protocols_for = forks, protocols_for
         self._own_id = identity.id
-        self.endpoint = Endpoint(identity, ledger.tip.volume)
+        self.endpoint: Endpoint = Endpoint(identity, ledger.tip.volume, outer.endpoint if outer else None)
 
-        self.strangers = StrangerLimits()
+        self.strangers: StrangerLimits = outer.strangers if outer else StrangerLimits()
         self.has_older_release: dict[DeviceId, bool] = {}
         """For each member that speaks another protocol, whether that is older. It stays until it greets in ours."""
         self._witnesses: set[DeviceId] = set()
         """The members who say that this device has forgotten a vote."""
 
-    async def serve(self, plain: socket.socket, way: ConnectionWay, on_member: Callable[[], object]) -> None:
-        """Runs a connection to its end. Whatever goes wrong ends that connection and nothing else."""
-        is_member = False
+    async def serve(self, call: socket.socket | Channel, way: ConnectionWay, on_member: Callable[[], object]) -> None:
+        """Runs a connection to its end. Whatever goes wrong ends that connection and nothing else.
+
+        A call to the port comes as a channel, since it took the handshake to tell which volume it was for.
+        """
+        is_member, volumes = False, (self._ledger.tip.volume,)
         try:
-            async with self.endpoint.channel(plain, dialled=way.is_outgoing) as channel:
+            if isinstance(call, Channel):
+                channel, call.traffic = call, self.endpoint.traffic
+            else:
+                channel = await self.endpoint.handshake(call, dialled=way.is_outgoing, volumes=volumes)
+            with closing(channel.stream):
                 if way.is_carried:
                     channel.stream.remote_host = ""  # The relay's host says nothing of where the member is.
                 is_member = channel.remote in self._ledger.roster

@@ -1,7 +1,7 @@
 """Which relays this device uses.
 
 The volume's relay is in the roster. A device that is out of reach cannot hear of that, so a relay can also be set on
-one device, which then uses both until the roster names the same one.
+one device, which then uses both until the roster names the same one. A nested folder also uses its parent's.
 """
 
 from contextlib import suppress
@@ -16,8 +16,8 @@ from oceanfs.ledger.ledger import Ledger
 class RelayChoice:
     """The volume's relay, and the one that was set on this device alone."""
 
-    def __init__(self, store: Store, ledger: Ledger) -> None:
-        self._store, self._ledger = store, ledger
+    def __init__(self, store: Store, ledger: Ledger, outer: "RelayChoice | None" = None) -> None:
+        self._store, self._ledger, self._outer = store, ledger, outer
         self._table = Table(store, "relay", RelayAddress)
         self._own = self._table.get()
 
@@ -31,10 +31,11 @@ class RelayChoice:
 
     @property
     def newest(self) -> RelayAddress | None:
-        return self.own or self._ledger.roster.relay
+        return self._outer.newest if self._outer else self.own or self._ledger.roster.relay
 
     def relays(self) -> set[RelayAddress]:
-        return {relay for relay in (self.own, self._ledger.roster.relay) if relay is not None}
+        relays = {relay for relay in (self.own, self._ledger.roster.relay) if relay is not None}
+        return relays | self._outer.relays() if self._outer else relays
 
     def set_own(self, relay: RelayAddress | None) -> None:
         self._store.write(self._table.clear() if relay is None else [self._table.put(b"", relay)])

@@ -3,9 +3,9 @@
 import math
 import os
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Container
 from contextlib import asynccontextmanager, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import trio
 
@@ -67,13 +67,15 @@ class Channel:
 
     remote: DeviceId
     """The handshake proved this identity. Whether it is a member is for the caller to decide."""
+    volume: Aguid
+    """The volume that the caller named in the handshake."""
 
     def __init__(self, stream: TlsStream, traffic: Traffic, *, dialled: bool) -> None:
         self.stream, self.dialled = stream, dialled
         self.max_frame_bytes = MAX_HANDSHAKE_FRAME_BYTES
         self._bulk_ended_s = -math.inf
         self._is_sending_bulk = self._is_receiving_bulk = False
-        self._traffic = traffic
+        self.traffic = traffic
         self._sending = trio.StrictFIFOLock()
         self._sent, self._received = _FrameRun(), _FrameRun()
 
@@ -86,7 +88,7 @@ class Channel:
     def trust(self) -> None:
         """Treats the other end as a member. Only members share the limits, so a stranger cannot use them up."""
         self.max_frame_bytes, self.stream.is_trusted = MAX_MEMBER_FRAME_BYTES, True
-        self.stream.upload, self.stream.download = self._traffic.upload, self._traffic.download
+        self.stream.upload, self.stream.download = self.traffic.upload, self.traffic.download
 
     async def send(self, *messages: Message) -> None:
         bodies = [encode_message(message) for message in messages]
@@ -103,7 +105,7 @@ class Channel:
             self._is_sending_bulk = False
         finally:
             self._sending.release()
-        self._traffic.sent_bytes += len(frames)
+        self.traffic.sent_bytes += len(frames)
         self._note_size(len(frames))
 
     async def receive(self) -> Message:
@@ -125,7 +127,7 @@ class Channel:
         body = await self.stream.receive(size_bytes)
         self._is_receiving_bulk = False
         self._received.add(size_bytes)
-        self._traffic.received_bytes += 4 + size_bytes
+        self.traffic.received_bytes += 4 + size_bytes
         self._note_size(size_bytes)
         return body
 
@@ -141,32 +143,41 @@ class Endpoint:
     caller instead signs the server's key and a fresh nonce inside the session.
     """
 
-    def __init__(self, identity: Identity, volume: Aguid) -> None:
+    def __init__(self, identity: Identity, volume: Aguid, outer: "Endpoint | None" = None) -> None:
+        """A nested folder's endpoint has the certificate and the rate limits of its parent's, which is `outer`."""
         self._identity, self._volume = identity, volume
-        self._contexts = TlsContexts(identity)
-        self.traffic = Traffic()
+        self._contexts: TlsContexts = outer._contexts if outer else TlsContexts(identity)
+        self.traffic: Traffic = replace(outer.traffic, sent_bytes=0, received_bytes=0) if outer else Traffic()
 
     @asynccontextmanager
     async def channel(self, plain: socket.socket, *, dialled: bool) -> AsyncIterator[Channel]:
-        context = self._contexts.client if dialled else self._contexts.server
-        with closing(TlsStream(plain, context, server=not dialled)) as stream:
-            channel = Channel(stream, self.traffic, dialled=dialled)
-            with trio.move_on_after(HANDSHAKE_TIMEOUT_S) as limit:
-                await stream.handshake()
-                channel.remote = await (self._prove(channel) if dialled else self._challenge(channel))
-            if limit.cancelled_caught:
-                raise Disconnected("what listens there does not answer as OceanFS")
-            channel.max_frame_bytes = MAX_STRANGER_FRAME_BYTES
+        channel = await self.handshake(plain, dialled=dialled, volumes=(self._volume,))
+        with closing(channel.stream):
             yield channel
 
-    async def _prove(self, channel: Channel) -> DeviceId:
+    async def handshake(self, plain: socket.socket, *, dialled: bool, volumes: Container[Aguid]) -> Channel:
+        """Returns an open channel, or closes the socket and raises. A caller may name any of `volumes`."""
+        stream = TlsStream(plain, self._contexts.client if dialled else self._contexts.server, server=not dialled)
+        channel = Channel(stream, self.traffic, dialled=dialled)
+        try:
+            with trio.move_on_after(HANDSHAKE_TIMEOUT_S):
+                await stream.handshake()
+                await (self._prove(channel) if dialled else self._challenge(channel, volumes))
+                channel.max_frame_bytes = MAX_STRANGER_FRAME_BYTES
+                return channel
+            raise Disconnected("what listens there does not answer as OceanFS")
+        except BaseException:
+            stream.close()
+            raise
+
+    async def _prove(self, channel: Channel) -> None:
         server, challenge = channel.stream.server_id(), await channel.receive()
         if not isinstance(challenge, Challenge):
             raise Malformed("A connection did not open with a challenge.")
         await channel.send(Proof(sign(self._identity, Claim(self._volume, self._identity.id, server, challenge.nonce))))
-        return server
+        channel.remote, channel.volume = server, self._volume
 
-    async def _challenge(self, channel: Channel) -> DeviceId:
+    async def _challenge(self, channel: Channel, volumes: Container[Aguid]) -> None:
         nonce = os.urandom(32)
         await channel.send(Challenge(nonce))
         proof = await channel.receive()
@@ -175,8 +186,8 @@ class Endpoint:
         claim = proof.claim.body
         if (claim.server, claim.nonce) != (self._identity.id, nonce) or not proof.claim.is_authentic():
             raise Malformed("A caller did not prove its identity.")
-        if claim.volume != self._volume:
+        if claim.volume not in volumes:
             await channel.send(Refusal(OTHER_VOLUME))
             await channel.receive()  # closing on an unread message would reset the connection, refusal and all
             raise Disconnected(OTHER_VOLUME)
-        return claim.signer
+        channel.remote, channel.volume = claim.signer, claim.volume

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import chain
 
 from oceanfs.blocks.space import DiskFull
 from oceanfs.blocks.store import Store
@@ -30,20 +31,22 @@ class AddressBook:
         self._public_table = Table(store, "public address", tuple[Address, ...])
         self._public = {DeviceId(key): self._public_table[key] for key in self._public_table.keys_from()}
         self._sighted: dict[DeviceId, tuple[Address, ...]] = {}
+        self._inherited: dict[DeviceId, tuple[Address, ...]] = {}
         self.revision, self.changed = 0, Signal()
 
     def of(self, device: DeviceId) -> tuple[Address, ...]:
         known = self._known.get(device, ())
-        if device not in self._sighted and device not in self._public:
+        if device not in self._sighted and device not in self._public and device not in self._inherited:
             return known
-        return tuple(dict.fromkeys((*self._sighted.get(device, ()), *known, *self._public.get(device, ()))))
+        first = self._inherited.get(device, ()), self._sighted.get(device, ())
+        return tuple(dict.fromkeys(chain(*first, known, self._public.get(device, ()))))
 
     def shared_with(self, host: str) -> dict[DeviceId, tuple[Address, ...]]:
         """Returns the addresses to tell a peer on this host. Loopback addresses mean nothing on another machine."""
         nearby = Address(host, 0).is_loopback
         return {
             device: tuple(address for address in addresses if nearby or not address.is_loopback)
-            for device, addresses in self._known.items()
+            for device, addresses in (self._inherited | self._known).items()
         }
 
     def note_found(self, device: DeviceId, address: Address) -> None:
@@ -73,6 +76,13 @@ class AddressBook:
         """Records an mDNS notice. Anyone nearby can replay an old one, so it is not stored and displaces nothing."""
         before, self._sighted[device] = self._sighted.get(device), addresses
         if before != addresses:
+            self._note_change()
+
+    def inherit(self, outer: "AddressBook", roster: Roster) -> None:
+        """Takes what the parent folder knows of this one's members. A device has one port for both."""
+        inherited = {member.id: known for member in roster.members if (known := outer.of(member.id))}
+        if inherited != self._inherited:
+            self._inherited = inherited
             self._note_change()
 
     def note_heard(self, hints: dict[DeviceId, tuple[Address, ...]], roster: Roster) -> None:

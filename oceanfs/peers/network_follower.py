@@ -26,7 +26,6 @@ class NetworkFollower:
         while True:
             await port.changed.until(lambda: port.is_exposed)
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._changes.watch)
                 nursery.start_soon(self._declare_addresses)
                 nursery.start_soon(self._check_connections, nursery)
                 await port.changed.until(lambda: not port.is_exposed)

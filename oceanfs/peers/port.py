@@ -2,6 +2,7 @@
 
 import socket
 from dataclasses import dataclass
+from functools import partial
 
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
@@ -9,6 +10,7 @@ from oceanfs.net.address import DEFAULT_PORT, Address, reachable_at
 from oceanfs.net.sockets import CannotListen, listen
 from oceanfs.peers.network_changes import NetworkChanges
 from oceanfs.runtime.signal import Signal
+from oceanfs.runtime.tasks import first_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,7 +26,10 @@ class NetworkSettings:
 
 
 class Port:
-    """The socket on which other members call this device. It is open only while someone might."""
+    """The socket on which other members call this device. It is open only while someone might.
+
+    The folders that are nested in this one use it too.
+    """
 
     def __init__(self, store: Store) -> None:
         self._store, self._remembered = store, Table(store, "port", int)
@@ -63,6 +68,12 @@ class Port:
             self.listener.close()
         self.listener = self.listening = None
         self.changed.fire()
+
+    async def watch_network(self) -> None:
+        """Looks for changes of network while the port is exposed, since none can affect a port that is not."""
+        while True:
+            await self.changed.until(lambda: self.is_exposed)
+            await first_of(self.network_changes.watch, partial(self.changed.until, lambda: not self.is_exposed))
 
     def _listen(self, setting: Address | None) -> tuple[socket.socket, Address]:
         """With no port set, tries the last one used or the default, and then any, so devices can share a machine."""

@@ -12,7 +12,7 @@ from typing import Any
 import trio
 from pytest import MonkeyPatch
 
-from oceanfs.connections import connections
+from oceanfs.connections import acceptor, connections
 from oceanfs.keys.identity import DeviceId
 from oceanfs.net import channel
 from oceanfs.net.address import DEFAULT_PORT, Address
@@ -159,7 +159,7 @@ def simulated(machines: list[Machine]) -> Iterator[None]:
     now_s = trio.lowlevel.current_clock().current_time
     with MonkeyPatch.context() as patch:
         patch.setattr(connections, "connect", connect)
-        patch.setattr(connections, "accept", lambda listener: listener.callers.receive())
+        patch.setattr(acceptor, "accept", lambda listener: listener.callers.receive())
         patch.setattr(Port, "_listen", lambda port, address: (Listener(CURRENT_MACHINE.get()), address))
         patch.setattr(channel, "TlsStream", lambda wire, context, server: wire)
         patch.setattr(trio.to_thread, "run_sync", in_this_thread)

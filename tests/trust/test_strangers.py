@@ -13,8 +13,7 @@ from pathlib import Path
 import pytest
 import trio
 
-from oceanfs.connections.connections import MAX_STRANGERS
-from oceanfs.connections.stranger_limits import BURST_CALLS, CALLS_PER_S
+from oceanfs.connections.stranger_limits import BURST_CALLS, CALLS_PER_S, MAX_STRANGERS
 from oceanfs.encoding.records import encode
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import Identity
