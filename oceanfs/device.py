@@ -27,6 +27,7 @@ from oceanfs.consensus.eligibility import VotingEligibility
 from oceanfs.consensus.fork_handler import ForkHandler
 from oceanfs.consensus.fork_healer import ForkHealer
 from oceanfs.consensus.heartbeats import HeartbeatProtocol, Heartbeats
+from oceanfs.consensus.nested_history import NestedHistories, NestedHistoryProtocol
 from oceanfs.consensus.offer_queue import OfferQueue
 from oceanfs.consensus.offer_receiver import OfferReceiver
 from oceanfs.consensus.protocols import ConfirmProtocol, ElectionProtocol, ForkProtocol, MembershipProtocol
@@ -180,6 +181,7 @@ class Device:
 
         # Membership and weight.
         admissions = self.admissions = Admissions(ledger, peers, addresses, backfill)
+        self.nested_histories = NestedHistories(ledger)
         self.offer_receiver = OfferReceiver(ledger, elections, replicator, peer_progress)
         self.weight_keeper = WeightKeeper(own_id, store, ledger, peers, motions, elections, eligibility, replicator)
         self.weight_target = WeightTarget(store, peers)
@@ -334,6 +336,7 @@ class Device:
             ProgressProtocol(peer, ledger, peers, replicator, self.eligibility, self.holders, self.peer_progress, feed),
             SightingProtocol(peer, self.census.sightings),
             AddressProtocol(peer, ledger, peers, self.addresses),
+            NestedHistoryProtocol(peer, ledger, self.nested_histories),
             PunchProtocol(peer, self._puncher),
             BlockProtocol(peer, store, ledger, fetcher, replicator, self.foreground),
             TreeProtocol(peer, self.tree),
@@ -350,6 +353,8 @@ class Device:
         if self.parent is None:
             tasks += [self.connections.acceptor.run, self.port.watch_network]
             tasks += [self.port_mapper.run_ipv4, self.port_mapper.run_ipv6]
+        else:
+            tasks += [self._inherit_addresses, self._offer_history]
         tasks += [self.dht.run, self.finder.run, self._announcer.run, self.census.run]
         tasks += [self.elections.run, self.heartbeats.run, self.weight_keeper.run, self.weight_target.run]
         tasks += [self._fork_healer.run, self._purge_follower.run]
@@ -374,6 +379,14 @@ class Device:
         tasks += [self.notifier.watch_changes, self.notifier.watch_copies] if self.notifier else []
         tasks += [self.strict_calls.undo_abandoned] if self.strict_calls else []
         return tasks + ([self.hold_host.expire, self.hold_host.keep_current] if self.hold_host else [])
+
+    async def _inherit_addresses(self) -> None:
+        assert self.parent is not None
+        await self.addresses.inherit(self.parent.addresses, self.ledger)
+
+    async def _offer_history(self) -> None:
+        assert self.parent is not None
+        await self.parent.nested_histories.offer(self.ledger)
 
     @property
     def member(self) -> Member:

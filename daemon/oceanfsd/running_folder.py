@@ -53,7 +53,8 @@ class RunningFolder:
     def _open_device(self) -> Device:
         state = self._state
         runner = CommandRunner(state.workbench, state.top.mountpoints)
-        return Device(load_identity(state.key_file), self._store, runner, state.name_index)
+        parent = None if self._parent is None else self._parent.device
+        return Device(load_identity(state.key_file), self._store, runner, state.name_index, parent)
 
     def save(self) -> None:
         self.device.save()

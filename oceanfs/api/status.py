@@ -33,6 +33,8 @@ class MemberStatus:
     """What carries its traffic: a member's name, or a relay's HOST:PORT."""
     address: str | None = None
     """Its host, as this device sees it, unless its traffic is carried."""
+    guest: bool = False
+    """Whether it is a guest of a shared directory, and not one of the owner's devices."""
 
     @property
     def way_in_words(self) -> str:

@@ -33,6 +33,7 @@ _INHERITED = (
     "notifications",
     "upload_limit",
     "download_limit",
+    "lend_after",
 )
 """A nested folder takes these from its top folder."""
 
@@ -45,7 +46,7 @@ async def apply_settings(context: Context, settings: Settings) -> None:
 
 
 def _inheriting(own: Settings, above: Settings) -> Settings:
-    return replace(own, metrics="", **{key: getattr(above, key) for key in _INHERITED})
+    return replace(own, metrics="", weight_target="", **{key: getattr(above, key) for key in _INHERITED})
 
 
 async def _apply_downward(context: Context, settings: Settings) -> None:
@@ -56,10 +57,8 @@ async def _apply_downward(context: Context, settings: Settings) -> None:
 
 async def _apply(context: Context, settings: Settings) -> None:
     device, traffic = context.device, context.device.connection_handler.endpoint.traffic
-    listen = settings.listen_address
-    if context.parent is not None and listen is not None:
-        listen = replace(listen, port=0)
-    await device.connections.configure(NetworkSettings(listen, settings.offline))
+    if context.parent is None:
+        await device.connections.configure(NetworkSettings(settings.listen_address, settings.offline))
     device.mdns.enable(settings.mdns and not os.environ.get("OCEANFS_NO_MDNS"))
     device.port_mapper.enable(settings.port_mapping and not os.environ.get("OCEANFS_NO_PORT_MAPPING"))
     traffic.upload.configure(_bytes(settings.upload_limit))
@@ -102,7 +101,7 @@ async def _apply(context: Context, settings: Settings) -> None:
 
 @handles(Configure)
 async def configure(context: Context, request: Configure) -> None:
-    if context.parent is not None and request.key in (*_INHERITED, "metrics"):
+    if context.parent is not None and request.key in (*_INHERITED, "metrics", "weight_target"):
         await configure(context.parent, request)
         return
     async with context.locks[Configure]:

@@ -115,7 +115,7 @@ class Connections:
                     nursery.start_soon(dialler.run)
                     nursery.start_soon(self._follow_network, dialler)
                     nursery.start_soon(self._follow_relays, dialler)
-                    nursery.start_soon(self._relays.run, partial(nursery.start_soon, self._answer_by_relay))
+                    nursery.start_soon(self._relays.run, lambda *call: nursery.start_soon(self._answer_by_relay, *call))
                     nursery.start_soon(self._puncher.run, partial(self._answer_punched, nursery))
                     await self._call_newcomers(nursery)
                 nursery.cancel_scope.cancel()

@@ -10,6 +10,7 @@ import trio
 
 from oceanfs.connections.history_check import agree_on_history
 from oceanfs.connections.stranger_limits import StrangerLimits
+from oceanfs.connections.unrecognised import unrecognised, unsealed
 from oceanfs.consensus.admissions import Admissions, send_commits
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.eligibility import VotingEligibility
@@ -142,7 +143,7 @@ class ConnectionHandler:
                 fingerprints_of(self._known_facts()),
                 remote in self._forks.doubted,
             )
-            await channel.send(hello if known else Unrecognised(ledger.tip.number, self._forks.landmarks()))
+            await channel.send(hello if known else unrecognised(ledger, self._forks.landmarks()))
             first = await channel.receive_greeting()
         self.has_older_release.pop(remote, None)
         if isinstance(first, Join):
@@ -167,6 +168,7 @@ class ConnectionHandler:
         elif isinstance(first, Hello):
             await self._learn_of(channel)
         elif isinstance(first, Unrecognised) and known:
+            first = unsealed(ledger, first)
             self._forks.note_unrecognised(remote, first.tip)
             for commit in self._forks.branch_for(first.history or DivergentHistory(()), to_tip=True):
                 await channel.send(BranchPart(commit))

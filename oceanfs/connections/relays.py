@@ -62,7 +62,7 @@ class Relays:
 
     async def run(self, on_call: OnCall) -> None:
         """Runs for as long as the device makes connections."""
-        self._keepers, signals = {}, self._ledger.changed | self.changed
+        self._keepers, signals = {}, self._choice.changed | self.changed
         try:
             async with trio.open_nursery() as nursery:
                 while True:

@@ -82,10 +82,14 @@ class Admissions:
         await channel.send(KnownAddresses(self._addresses.shared_with(channel.stream.remote_host)))
         return True
 
-    async def carried(self, admission: Signed[Admission]) -> None:
-        """Takes a request from a bundle. With no quorum in reach it goes into a candidate, which bundles carry on."""
+    def file(self, admission: Signed[Admission]) -> None:
+        """Takes a request whose newcomer is not connected, or raises NotAdmissible."""
         self._check(admission)
         self._add(admission, came_here=True)
+
+    async def carried(self, admission: Signed[Admission]) -> None:
+        """Takes a request from a bundle. With no quorum in reach it goes into a candidate, which bundles carry on."""
+        self.file(admission)
         if self._peers.has_quorum():
             deadline_s = trio.current_time() + QUORUM_WAIT_S
             await self._ledger.changed.until(lambda: admission.body.device in self._ledger.roster, deadline_s)

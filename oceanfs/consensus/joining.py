@@ -11,7 +11,7 @@ from oceanfs.blocks.store import Store
 from oceanfs.consensus.admissions import COMMIT_WAIT_S, QUORUM_WAIT_S
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.errors import OceanError
-from oceanfs.history.invitation import Admission
+from oceanfs.history.invitation import Admission, KeyClaim
 from oceanfs.history.version import Tip
 from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.keys.secret import VolumeSecret
@@ -58,8 +58,9 @@ class Newcomer:
 
     def request(self, *, by_bundle: bool = False) -> Join:
         keys, invitation = self.identity, self.token.invitation
+        claim = sign(keys, KeyClaim(invitation.id, keys.id, keys.exchange_key)) if invitation.body.for_guest else None
         admission = Admission(
-            invitation, keys.id, keys.exchange_key, self.name, self.name_is_fixed, self.lazy, by_bundle
+            invitation, keys.id, keys.exchange_key, self.name, self.name_is_fixed, self.lazy, by_bundle, claim
         )
         return Join(sign(Identity(self.token.one_time_seed), admission), self.token.pinned)
 
@@ -69,6 +70,11 @@ def check_history(ledger: Ledger, token: Token, identity: Identity, informant: D
         raise InvalidRun("The history offered is not the one in the token.")
     if identity.id not in ledger.roster or informant not in ledger.roster:
         raise InvalidRun("The history offered does not list both devices.")
+    check_key(ledger, identity)
+
+
+def check_key(ledger: Ledger, identity: Identity) -> None:
+    """Raises Malformed if a member is to have the volume's key, and what was wrapped for it does not open the tip."""
     member = ledger.roster[identity.id]
     if member.role.holds_key:
         ledger.tip.version.body.root.open(

@@ -48,7 +48,7 @@ class WeightKeeper:
     ) -> None:
         self._own_id, self._store, self._ledger, self._peers, self._motions = own_id, store, ledger, peers, motions
         self._elections, self._eligibility, self._replicator = elections, eligibility, replicator
-        self._changed = Signal()
+        self.changed = Signal()
         self._table = Table(store, "proxy", DeviceId)
         self.proxy = self._table.get()
         """The member that is to hold this device's weight until `unproxy`."""
@@ -58,7 +58,7 @@ class WeightKeeper:
 
     def configure(self, lend_after_s: float) -> None:
         self._lend_after_s = lend_after_s
-        self._changed.fire()
+        self.changed.fire()
 
     def hand_over(self, receiver: DeviceId, count: int, *, is_loan: bool) -> Signed[Motion] | None:
         """Gives or lends weight. On a Byzantine volume that takes a motion, which is returned to be waited for."""
@@ -85,10 +85,10 @@ class WeightKeeper:
     def set_proxy(self, proxy: DeviceId | None) -> None:
         self._store.write([self._table.delete(b"") if proxy is None else self._table.put(b"", proxy)])
         self.proxy = proxy
-        self._changed.fire()
+        self.changed.fire()
 
     async def run(self) -> None:
-        signals = self._changed | self._ledger.changed | self._peers.changed | self._replicator.changed
+        signals = self.changed | self._ledger.changed | self._peers.changed | self._replicator.changed
         duties: list[Callable[[], float | None]] = [self._keep_loans, self._return_recalled, self._drop_needless_loans]
         duties += self._second_proxies, self._lend_for_absent, self._drift
         while True:

@@ -4,12 +4,13 @@ The admin signs an invitation that names a one-time key, and hands over that key
 own identity with it. Anyone can check the pair, so any member can carry it to the voters, and none can alter it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
+from oceanfs.encoding.shapes import ADDED
 from oceanfs.history.roster import Aguid, Role, check_device_name
 from oceanfs.keys.identity import DeviceId, ExchangeKey
-from oceanfs.keys.signed import Signed
+from oceanfs.keys.signed import Digest, Signed
 
 AUTOMATIC_VOTERS = 3
 
@@ -27,6 +28,19 @@ class Invitation:
     votes: bool | None
     """With None, the newcomer votes only if there are fewer than three voters when it joins."""
     expires_s: int
+    for_guest: bool = field(default=False, metadata=ADDED)
+    """Whether this lets another person's device into a shared directory. A guest votes only if `votes` says so."""
+
+
+@dataclass(frozen=True, slots=True)
+class KeyClaim:
+    """A guest's proof that it has the key that it joins with, so that it cannot hold the place of an owner's device."""
+
+    DOMAIN: ClassVar[bytes] = b"key claim"
+
+    invitation: Digest
+    signer: DeviceId
+    exchange_key: ExchangeKey
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +58,7 @@ class Admission:
     lazy: bool = False
     by_bundle: bool = False
     """The newcomer is never online, so it votes only if the invitation says so."""
+    claim: Signed[KeyClaim] | None = field(default=None, metadata=ADDED)
 
     def __post_init__(self) -> None:
         check_device_name(self.name)

@@ -80,6 +80,8 @@ class Member:
     """How many of this member's transfers are recorded."""
     joined: int = 0
     """The number of the version that admitted this member."""
+    is_guest: bool = field(default=False, metadata=ADDED)
+    """Whether this is a member of a shared directory that is no member of the folder that it was shared from."""
 
     def __post_init__(self) -> None:
         check_device_name(self.name)

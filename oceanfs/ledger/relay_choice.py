@@ -11,6 +11,7 @@ from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.history.relay_address import RelayAddress
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.runtime.signal import Signals
 
 
 class RelayChoice:
@@ -18,6 +19,7 @@ class RelayChoice:
 
     def __init__(self, store: Store, ledger: Ledger, outer: "RelayChoice | None" = None) -> None:
         self._store, self._ledger, self._outer = store, ledger, outer
+        self.changed: Signals = ledger.changed | outer.changed if outer else ledger.changed
         self._table = Table(store, "relay", RelayAddress)
         self._own = self._table.get()
 

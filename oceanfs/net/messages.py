@@ -112,6 +112,8 @@ class Unrecognised:
 
     tip: int
     history: DivergentHistory | None = field(default=None, metadata=ADDED)
+    sealed: bytes = field(default=b"", metadata=ADDED)
+    """In place of the other two, this same message encrypted for those who have version 0."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -468,6 +470,31 @@ class RoutedPunch:
     """Where the sender's router shows it. If the sender does not know, the member that it sends this to puts it in."""
 
 
+@dataclass(frozen=True, slots=True)
+class NestedOffer:
+    """Lists the nested folders whose history the sender has, and which admit the receiver."""
+
+    volumes: tuple[Aguid, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class WantNestedHistory:
+    """Asks for a nested folder's commits after a version."""
+
+    volume: Aguid
+    after: int
+
+
+@dataclass(frozen=True, slots=True)
+class NestedHistory:
+    """The next of those commits, on the way to the sender's `tip`. The first answer has version 0 too."""
+
+    asked: WantNestedHistory
+    genesis: Signed[VersionRecord] | None
+    steps: tuple[SkippingCommit, ...]
+    tip: int
+
+
 Message = (
     Challenge | Proof | Hello | Unrecognised | Refusal | Join | Genesis | KnownAddresses | ProgressReport | NewUpdate
     | Candidate | NewStatement | Commit | WantBlocks | Blocks | Probe | ProbeReply | NewRenewal | NewLinks
@@ -475,7 +502,7 @@ Message = (
     | BranchPart | Forked | Equivocation | OrphanedWork | Attach | Placed | Refused | Detach | Frozen | BlockPush
     | NewHeartbeat | WantHeartbeats | Invalidation | SkippingCommit | PinnedVersion | HistoryRequest | HistoryReply
     | HoldRequest | HoldReply | PutObject | GetObject | ListObjects | DeleteObject | ObjectReply | RoutedEnvelope
-    | UpdatesTaken | RoutedLock | KeptHistory | RoutedPunch
+    | UpdatesTaken | RoutedLock | KeptHistory | RoutedPunch | NestedOffer | WantNestedHistory | NestedHistory
 )  # fmt: skip
 
 _BY_TAG: dict[int, type[Message]] = {
@@ -487,6 +514,7 @@ _BY_TAG: dict[int, type[Message]] = {
     38: WantHeartbeats, 39: Invalidation, 40: SkippingCommit, 41: PinnedVersion, 42: HistoryRequest, 43: HistoryReply,
     44: OrphanedWork, 45: HoldRequest, 46: HoldReply, 47: PutObject, 48: GetObject, 49: ListObjects, 50: DeleteObject,
     51: ObjectReply, 52: RoutedEnvelope, 53: UpdatesTaken, 54: RoutedLock, 55: KeptHistory, 56: RoutedPunch,
+    57: NestedOffer, 58: WantNestedHistory, 59: NestedHistory,
 }  # fmt: skip
 _TAGS = {shape: tag for tag, shape in _BY_TAG.items()}
 _OPENINGS = Challenge, Proof, Refusal

@@ -10,6 +10,7 @@ from oceanfs.blocks.table import Table
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.roster import Roster
 from oceanfs.keys.identity import DeviceId
+from oceanfs.ledger.ledger import Ledger
 from oceanfs.net.address import Address
 from oceanfs.runtime.signal import Signal
 
@@ -78,12 +79,18 @@ class AddressBook:
         if before != addresses:
             self._note_change()
 
-    def inherit(self, outer: "AddressBook", roster: Roster) -> None:
-        """Takes what the parent folder knows of this one's members. A device has one port for both."""
-        inherited = {member.id: known for member in roster.members if (known := outer.of(member.id))}
-        if inherited != self._inherited:
-            self._inherited = inherited
-            self._note_change()
+    async def inherit(self, outer: "AddressBook", ledger: Ledger) -> None:
+        """Keeps taking what the parent folder knows of this one's members. A device has one port for both."""
+
+        def situation() -> object:
+            return outer.revision, ledger.roster.id
+
+        while True:
+            inherited = {member.id: known for member in ledger.roster.members if (known := outer.of(member.id))}
+            if inherited != self._inherited:
+                self._inherited = inherited
+                self._note_change()
+            await (outer.changed | ledger.changed).until_changed(situation, situation())
 
     def note_heard(self, hints: dict[DeviceId, tuple[Address, ...]], roster: Roster) -> None:
         """Takes a peer's hints, but only for a member with no address, or for this device. The DHT tells of moves."""

@@ -34,7 +34,7 @@ from oceanfs.keys.identity import DeviceId, ExchangeKey
 from oceanfs.keys.signed import Signed
 from oceanfs.voting.currency import is_scattered, moved, renumbered, spread, with_share_for
 from oceanfs.voting.holdings import Holdings
-from oceanfs.voting.membership import check_admission, free_name, roster_with
+from oceanfs.voting.membership import check_admission, free_name, roster_with, with_newcomer
 
 MIN_BYZANTINE_VOTERS = 4
 MAX_RECOVERY_KEYS = 16
@@ -262,7 +262,8 @@ def _check_not_last_admin(roster: Roster, member: Member) -> None:
 def _without(roster: Roster, device: DeviceId, number: int) -> Roster:
     member = _member(roster, device)
     _check_not_last_admin(roster, member)
-    keepers = [each.id for each in roster.members if each.id != device and not each.lazy]
+    own_first = sorted(roster.members, key=lambda each: each.is_guest)
+    keepers = [each.id for each in own_first if each.id != device and not each.lazy]
     if not keepers:
         raise NotAllowed(f"Only {member.name} holds every file; first invite another device that is not lazy.")
     roster = spread(roster, device, [each for each in keepers if roster[each].units] or keepers[:1], as_loan=False)
@@ -327,7 +328,7 @@ def _with_heir(roster: Roster, claimed: Member, number: int) -> Roster:
         raise NotAllowed("The volume has no place for this device; recover it on one of its members.")
     name = free_name(roster, claimed.name)
     heir = Member(claimed.id, name, Role.ADMIN, WeightUnits(), claimed.exchange_key, UNWRAPPED, None, joined=number)
-    return replace(roster, members=(*roster.members, heir))
+    return with_newcomer(roster, heir)
 
 
 def _recovered(roster: Roster, device: DeviceId) -> Roster:

@@ -4,7 +4,7 @@ import trio
 
 from oceanfs.api.membership import Revoke, SetMember
 from oceanfs.commands.handlers import Context, handles
-from oceanfs.commands.motions import QUORUM_WAIT_S, until_committed
+from oceanfs.commands.motions import COMMIT_WAIT_S, QUORUM_WAIT_S, until_committed
 from oceanfs.device import Device
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
@@ -17,6 +17,7 @@ from oceanfs.voting.amendments import AlreadySo
 async def set_member(context: Context, request: SetMember) -> bool:
     device = context.device
     member = device.ledger.roster.named(request.device)
+    _require_not_followed(context, member)
     role = None if request.role is None else build(Role, request.role)
     if role is not None and member.role.may_write and not role.may_write:
         await _take_last_work_of(device, member)
@@ -39,9 +40,37 @@ async def revoke(context: Context, request: Revoke) -> None:
     departed = [each.member for each in roster.departed if each.member.name == request.device]
     is_present = any(each.name == request.device for each in roster.members)
     member = departed[-1] if departed and not is_present else roster.named(request.device)
+    _require_not_followed(context, member)
     if member.id == device.id:
         raise OceanError("A device cannot revoke itself; run `oceanfs-ctl retire`, or revoke it from another admin.")
     await until_committed(device, device.motions.move(Revocation(member.id, request.with_keys)))
+    await _until_out_of_nested(context, member)
+
+
+def _require_not_followed(context: Context, member: Member) -> None:
+    if context.parent is not None and not member.is_guest:
+        raise OceanError(
+            f"{member.name} is one of the owner's devices, which are the same here as in the folder that this "
+            "directory is shared from; run that there."
+        )
+
+
+async def _until_out_of_nested(context: Context, member: Member) -> None:
+    for nested in list(context.nested.running.values()):
+        await _until_out(nested.device, member)
+        await _until_out_of_nested(nested, member)
+
+
+async def _until_out(device: Device, member: Member) -> None:
+    def is_out() -> bool:
+        return member.id not in device.ledger.roster
+
+    await device.changed.until(lambda: is_out() or device.can_commit, trio.current_time() + QUORUM_WAIT_S)
+    if not await device.changed.until(is_out, trio.current_time() + COMMIT_WAIT_S * device.can_commit):
+        raise OceanError(
+            f"{member.name} is revoked, but leaves a shared directory only when a majority of that one's voters has "
+            "committed it; see `oceanfs-ctl status`."
+        )
 
 
 async def _take_last_work_of(device: Device, member: Member) -> None:

@@ -21,6 +21,8 @@ async def get_relay(context: Context, request: GetRelay) -> str:
 
 @handles(SetRelay)
 async def set_relay(context: Context, request: SetRelay) -> RelayOutcome:
+    if context.parent is not None:
+        return await set_relay(context.parent, request)
     device, relay = context.device, RelayAddress.parse(request.address) if request.address.strip() else None
     device.require_member()
     is_admin = device.ledger.roster.is_admin(device.id)

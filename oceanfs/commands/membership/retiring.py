@@ -1,6 +1,7 @@
 """`retire`: hands over this device's work and weight, and leaves once both are on another disk."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Iterator
+from contextlib import ExitStack
 from functools import partial
 
 import trio
@@ -22,14 +23,31 @@ ASK_AGAIN_S = 2
 @handles(Retire)
 async def retire(context: Context, request: Retire) -> str:
     device = context.device
+    if context.parent is not None:
+        raise OceanError("A device leaves a shared directory with the folder that it is in; run `retire` there.")
     device.require_live()
-    _require_no_fragments(context)
-    timeout_s = request.timeout_s
+    timeout_s, folders = request.timeout_s, list(_innermost_first(context))
+    for folder in folders:
+        folder.device.require_live()
+        _require_no_fragments(folder)
 
-    with trio.move_on_after(max(timeout_s, 0)):
-        device.motions.check(Retirement(None))
-        with device.departures.retiring():
-            return await _hand_over(device, context.mount.unmount_to_retire)
+    with trio.move_on_after(max(timeout_s, 0)), ExitStack() as retiring:
+        heirs = []
+        for folder in reversed(folders):
+            folder.device.motions.check(Retirement(None))
+            retiring.enter_context(folder.device.departures.retiring())
+        for device in (folder.device for folder in folders):
+            await _publish(device)
+            heirs.append(await _confirmed_by_someone(device))
+        await context.mount.unmount_to_retire()
+        for device, heir in zip((folder.device for folder in folders), heirs, strict=True):
+            await _hand_over(device, heir)
+        return device.ledger.roster.name_of(heir)
+    if device is not context.device:
+        raise OceanError(
+            f"After {timeout_s:g} s this device has not left a shared directory, so keep the state directory; connect "
+            "to another of the owner's devices that is not lazy, and run this again."
+        )
     if device.motions.is_retiring(device.id) or device.departures.is_unannounced:
         raise OceanError(
             f"After {timeout_s:g} s this device has not left, but its retirement is filed and takes effect when a "
@@ -44,6 +62,17 @@ async def retire(context: Context, request: Retire) -> str:
     )
 
 
+def _innermost_first(context: Context) -> Iterator[Context]:
+    """Yields the folders that this device has still to leave. It leaves the outermost last, so `retire` can be repeated."""
+    for problem in context.nested.failures.values():
+        raise OceanError(f"A shared directory may have work that only this device holds, and it is not running: {problem}")
+    for volume, nested in list(context.nested.running.items()):
+        record = context.device.ledger.roster.nested_folder(volume)
+        if record is not None and not record.ended and nested.device.departures.own_notice is None:
+            yield from _innermost_first(nested)
+    yield context
+
+
 def _require_no_fragments(context: Context) -> None:
     """Another's fragments may be the only copy after an offload, and a device that has left is soon deleted."""
     tip = context.device.ledger.tip
@@ -56,17 +85,16 @@ def _require_no_fragments(context: Context) -> None:
             )
 
 
-async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object]]) -> str:
-    """Returns the name of the member that confirmed it. If interrupted, it leaves this device with no weight."""
-    own_id = device.id
+async def _publish(device: Device) -> None:
     if device.workspace is not None:
         await device.workspace.publisher.publish_durably()
-    heir = await _confirmed_by_someone(device)
-    await stop_writing()
-    roster = device.ledger.holdings.roster
+
+
+async def _hand_over(device: Device, heir: DeviceId) -> None:
+    """If this is interrupted, it may leave the device with no weight."""
+    await _publish(device)
+    own_id, roster = device.id, device.ledger.holdings.roster
     device.weight_keeper.give_all_away(heir)
-    if device.workspace is not None:
-        await device.workspace.publisher.publish_durably()
     device.ledger.unsent.release()  # The motion names the last of them.
     own = [update for update in device.ledger.pending.ready if update.body.writer == own_id]
     motion = device.motions.move(Retirement(own[-1].id if own else None))
@@ -80,7 +108,12 @@ async def _hand_over(device: Device, stop_writing: Callable[[], Awaitable[object
     await first_of(leave_once_confirmed, partial(device.changed.until, lambda: device.departures.own_notice))
     await device.changed.until(lambda: not device.departures.is_unannounced)
     await device.store.sync()
-    return roster.name_of(heir)
+
+
+def _may_inherit(device: Device, heir: DeviceId) -> bool:
+    """An owner's device leaves its work and its weight to no guest."""
+    roster = device.ledger.roster
+    return heir in roster and not roster[heir].lazy and (device.member.is_guest or not roster[heir].is_guest)
 
 
 async def _confirmed_by_someone(device: Device) -> DeviceId:
@@ -88,9 +121,9 @@ async def _confirmed_by_someone(device: Device) -> DeviceId:
     asked = dict[Peer, int]()
     again_s = 0.0
     while True:
-        roster, now_s = device.ledger.roster, trio.current_time()
+        now_s = trio.current_time()
         for peer in device.peers.all():
-            if peer.id in roster and not roster[peer.id].lazy and (peer not in asked or now_s >= again_s):
+            if _may_inherit(device, peer.id) and (peer not in asked or now_s >= again_s):
                 asked.setdefault(peer, device.peers.ask_to_confirm(peer))
         again_s = again_s if now_s < again_s else now_s + ASK_AGAIN_S
         if confirmed := [peer.id for peer, number in asked.items() if peer.confirmed >= number]:

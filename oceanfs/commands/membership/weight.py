@@ -19,6 +19,7 @@ RECORD_WAIT_S = 10
 @handles(GiveWeight)
 async def give_weight(context: Context, request: GiveWeight) -> bool:
     device = context.device
+    _require_own_weights(context)
     if not 0 < request.share <= 1:
         raise OceanError("A share of the weight is above 0% and at most 100%; give another.")
     receiver = await _reachable_member(device, request.device, unmet=request.unmet)
@@ -30,6 +31,7 @@ async def give_weight(context: Context, request: GiveWeight) -> bool:
 
 @handles(LendWeight)
 async def lend_weight(context: Context, request: LendWeight) -> bool:
+    _require_own_weights(context)
     device = context.device
     receiver, weight_keeper = await _reachable_member(device, request.device, unmet=request.unmet), device.weight_keeper
     if weight_keeper.proxy is not None and weight_keeper.proxy in device.ledger.roster:
@@ -78,6 +80,11 @@ async def resume_voting(context: Context, request: ResumeVoting) -> bool:
     was_abstaining = not context.device.eligibility.may_vote()
     context.device.eligibility.force_voting()
     return was_abstaining
+
+
+def _require_own_weights(context: Context) -> None:
+    if context.parent is not None:
+        raise OceanError("A shared directory's votes follow those of the folder that it is in; run that there.")
 
 
 def _has_filed_loan(device: Device) -> bool:

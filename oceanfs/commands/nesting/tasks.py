@@ -1,9 +1,15 @@
 """The background tasks by which a folder looks after those that are nested in it."""
 
 from oceanfs.commands.handlers import Context
+from oceanfs.commands.nesting.following import RosterFollower
+from oceanfs.commands.nesting.joining import NestedJoiner
+from oceanfs.commands.nesting.voters import VoterFollower
 from oceanfs.runtime.tasks import Task
 
 
 def nesting_tasks(context: Context) -> list[Task]:
     tasks: list[Task] = []
+    tasks += [context.part(NestedJoiner).run]
+    if (parent := context.device.parent) is not None:
+        tasks += [RosterFollower(context.device, parent).run, VoterFollower(context.device, parent).run]
     return tasks

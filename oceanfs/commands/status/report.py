@@ -23,6 +23,7 @@ from oceanfs.api.status import (
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.nesting.joining import NestedJoiner
 from oceanfs.commands.status.cautions import cautions_for
 from oceanfs.commands.webdav.server_process import WebdavProcess
 from oceanfs.device import Device
@@ -48,7 +49,7 @@ TARGET_WAIT_S = 4
 
 @handles(GetStatus)
 async def get_status(context: Context, request: GetStatus) -> Status:
-    more_cautions = chain(context.metrics.cautions, context.part(WebdavProcess).cautions)
+    more_cautions = chain(context.metrics.cautions, context.part(WebdavProcess).cautions, context.part(NestedJoiner).cautions())
     return await status_of(context.device, context.mount, more_cautions)
 
 
@@ -153,6 +154,7 @@ def _member(device: Device, member: Member) -> MemberStatus:
         id=member.id.hex(),
         holds=holds,
         lazy=member.lazy,
+        guest=member.is_guest,
         neighbour=peer is not None,
         lent=len(member.lent) / TOTAL_UNITS,
         target=None if target is None else target / TARGET_SCALE,

@@ -4,6 +4,7 @@ from pathlib import Path
 import click
 
 from oceanfs.api.bundles import ApplyBundle, BundleApplied, BundleMade, CreateBundle
+from oceanfs.api.nesting import ListNested
 from oceanfs.api.wording import counted, in_units
 from oceanfs.ctl import suggestions
 from oceanfs.ctl.options import examples, path_argument
@@ -38,6 +39,8 @@ def create(target: CommandTarget, file: str, recipient: str | None, as_json: boo
     if as_json:
         say_json(made)
     remark(f"Wrote {file} ({in_units(made.bytes)}): {_counts(made) or 'nothing that it lacks'}.")
+    if shared := [repr(each.name) for each in target.client().call(ListNested()) if not each.is_unshared]:
+        remark(f"It leaves out what is done in shared directories, which sync only by network: {', '.join(shared)}.")
 
 
 @bundle.command(epilog=examples("bundle apply /mnt/usb/ocean.bundle"))

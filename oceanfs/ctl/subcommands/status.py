@@ -88,6 +88,6 @@ def say_members(report: Status) -> None:
         weight = f"{member.weight:.3%}" if member.weight else "-"
         weight += f" ({member.lent:.3%} lent)" if member.lent else ""
         weight += "" if member.target is None else f" (target {member.target:g})"
-        return member.name, member.role, weight, link, holds
+        return member.name, member.role + " (guest)" * member.guest, weight, link, holds
 
     say_table([("DEVICE", "ROLE", "VOTE", "LINK", "HOLDS"), *map(row, report.members)])
