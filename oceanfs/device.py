@@ -154,7 +154,7 @@ class Device:
         tree = self.tree = TreeDriver(own_id, ledger, peers, addresses)
         dht = self.dht = DhtDriver(identity, store, ledger, peers)
         finder = self.finder = MemberFinder(dht, ledger, peers, addresses, tree.guess_s)
-        self.mdns = MdnsDriver(own_id, ledger, port, addresses)
+        self.mdns = MdnsDriver(own_id, ledger, port, addresses, is_nested=parent is not None)
         self.port_mapper: PortMapper = parent.port_mapper if parent else PortMapper(identity, port)
         self._network_follower = NetworkFollower(port, peers)
 

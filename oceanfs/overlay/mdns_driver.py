@@ -19,7 +19,11 @@ log = logging.getLogger(__name__)
 class MdnsDriver:
     """Starts and stops mDNS, and enters the members that it finds in the address book."""
 
-    def __init__(self, own_id: DeviceId, ledger: Ledger, port: Port, addresses: AddressBook) -> None:
+    def __init__(
+        self, own_id: DeviceId, ledger: Ledger, port: Port, addresses: AddressBook, *, is_nested: bool = False
+    ) -> None:
+        """A nested folder announces itself only to guests, since the owner's devices find each other in the parent."""
+        self._is_nested = is_nested
         self._own_id, self._ledger, self._port, self._addresses = own_id, ledger, port, addresses
         self._switched = Signal()
         self._signals = self._switched | ledger.changed | port.changed | port.network_changes.changed
@@ -49,7 +53,8 @@ class MdnsDriver:
 
     def _listening(self) -> Address | None:
         """Returns the address to advertise, or None if mDNS should not run. An offline device has no port."""
-        listening, has_company = self._port.listening, len(self._ledger.roster.members) > 1
+        listening, members = self._port.listening, self._ledger.roster.members
+        has_company = any(each.is_guest for each in members) if self._is_nested else len(members) > 1
         return listening if self._is_enabled and has_company and listening and not listening.is_loopback else None
 
     async def _open(self, addresses: tuple[Address, ...]) -> Mdns | None:

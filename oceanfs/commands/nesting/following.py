@@ -65,14 +65,14 @@ class RosterFollower:
 
     def _revocations(self) -> Iterator[Revocation]:
         """A departure is for good, so even an outdated parent may be followed in this."""
-        for departure in self._parent.ledger.roster.departed:
-            gone = departure.member.id
-            if gone != self._device.id and (
-                gone in self._device.ledger.roster or self._has_key_still(departure.member)
-            ):
-                notice = self._parent.departures.notice_for(gone)
-                action = None if notice is None else notice.body.action
-                yield action if isinstance(action, Revocation) else Revocation(gone, with_keys=False)
+        device = self._device
+        for gone in (each.member for each in self._parent.ledger.roster.departed if each.member.id != device.id):
+            if gone.id in device.ledger.roster or self._has_key_still(gone):
+                notice = self._parent.departures.notice_for(gone.id)
+                if notice is not None and isinstance(notice.body.action, Revocation):
+                    yield notice.body.action
+                elif not device.motions.is_retiring(gone.id):  # A revocation would void its last updates.
+                    yield Revocation(gone.id, with_keys=False)
 
     def _has_key_still(self, member: Member) -> bool:
         """Whether a device retired here in the present key epoch. The parent's roster would not show its revocation."""

@@ -49,7 +49,9 @@ TARGET_WAIT_S = 4
 
 @handles(GetStatus)
 async def get_status(context: Context, request: GetStatus) -> Status:
-    more_cautions = chain(context.metrics.cautions, context.part(WebdavProcess).cautions, context.part(NestedJoiner).cautions())
+    more_cautions = chain(
+        context.metrics.cautions, context.part(WebdavProcess).cautions, context.part(NestedJoiner).cautions()
+    )
     return await status_of(context.device, context.mount, more_cautions)
 
 

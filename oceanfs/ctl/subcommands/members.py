@@ -62,7 +62,12 @@ def _say_tree(report: Status) -> None:
 
 
 def _about(member: MemberStatus, report: Status, *, is_top: bool) -> str:
-    notes = [member.role, *["guest"] * member.guest, *["lazy"] * member.lazy, *["this device"] * (member.name == report.device)]
+    notes = [
+        member.role,
+        *["guest"] * member.guest,
+        *["lazy"] * member.lazy,
+        *["this device"] * (member.name == report.device),
+    ]
     if member.weight:
         notes.append(f"voter, {member.weight:.1%}")
     if not member.connected:
