@@ -63,11 +63,9 @@ async def retire(context: Context, request: Retire) -> str:
 
 
 def _innermost_first(context: Context) -> Iterator[Context]:
-    """Yields the folders that this device has still to leave. It leaves the outermost last, so `retire` can be repeated."""
+    """Yields the folders that this device has still to leave. The outermost is last, so `retire` can be repeated."""
     for problem in context.nested.failures.values():
-        raise OceanError(
-            f"A shared directory, whose work may be only here, is not running: {problem}"
-        )
+        raise OceanError(f"A shared directory, whose work may be only here, is not running: {problem}")
     for volume, nested in list(context.nested.running.items()):
         record = context.device.ledger.roster.nested_folder(volume)
         if record is not None and not record.ended and nested.device.departures.own_notice is None:
