@@ -14,7 +14,7 @@ from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.commands.handlers import Context
 from oceanfs.commands.nesting.tasks import nesting_tasks
 from oceanfs.commands.settings import apply_settings
-from oceanfs.commands.webdav.links import SharedLinks
+from oceanfs.commands.webdav.links import watch_links
 from oceanfs.commands.webdav.server_process import WebdavProcess
 from oceanfs.device import Device
 from oceanfs.errors import OceanError, as_sentence
@@ -90,7 +90,7 @@ class RunningFolder:
                 for task in nesting_tasks(context):
                     nursery.start_soon(supervise, task.__qualname__, task)
                 if device.workspace is not None:
-                    nursery.start_soon(supervise, "watching linked files", context.part(SharedLinks).run)
+                    nursery.start_soon(supervise, "watching linked files", partial(watch_links, context))
                     nursery.start_soon(supervise, "the WebDAV server", context.part(WebdavProcess).run)
                 if open_to_calls is not None:
                     await (daemon_mount.mount_again() if self._first is None else daemon_mount.mount(self._first))

@@ -134,6 +134,16 @@ class ControlSession:
     def call(self, request: Request[Result]) -> Result:
         return request.read_result(_reply_in(self._exchange(_line_of(request)), request.FORMAT).get("result"))
 
+    def is_open(self) -> bool:
+        """Closes the connection if the daemon has. Between calls it sends nothing else."""
+        with suppress(ConnectionError):
+            try:
+                self._connection.recv(1, socket.MSG_DONTWAIT)
+            except BlockingIOError:
+                return True
+        self._connection.close()
+        return False
+
     def _exchange(self, line: bytes) -> bytes:
         reply = b""
         with suppress(OSError):

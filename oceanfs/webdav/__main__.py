@@ -6,14 +6,12 @@ import os
 import socket
 import sys
 import threading
-from pathlib import Path
 
 from oceanfs.api.webdav import WebdavLaunch
 from oceanfs.encoding.shapes import build
 from oceanfs.webdav.access import AccessRules
 from oceanfs.webdav.application import WebdavApplication
 from oceanfs.webdav.http_server import HttpServer, TlsAdapter
-from oceanfs.webdav.served_folder import ServedFolder
 
 
 def main() -> None:
@@ -21,8 +19,7 @@ def main() -> None:
     logging.getLogger("wsgidav").setLevel(logging.CRITICAL)  # It logs what clients get wrong, in their own words.
     launch = build(WebdavLaunch, json.loads(sys.stdin.buffer.readline()))
     tls = TlsAdapter(launch.certificate, launch.key) if launch.certificate and launch.key else None
-    access = AccessRules(launch.password, has_tls=tls is not None)
-    application = WebdavApplication(ServedFolder(Path(launch.state)), access, read_only=launch.read_only)
+    application = WebdavApplication(launch.roots, AccessRules(has_tls=tls is not None))
     server = HttpServer(socket.socket(fileno=launch.listener), application, tls)
     server.prepare()
     threading.Thread(target=_end_with_stdin, daemon=True).start()

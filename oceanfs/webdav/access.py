@@ -15,12 +15,14 @@ from wsgidav.dav_error import DAVError
 from oceanfs.api.webdav import USER
 from oceanfs.errors import NotAllowed, OceanError
 from oceanfs.net.address import Address
+from oceanfs.webdav.urls import href
 
 FREE_FAILURES = 3
 FIRST_DELAY_S, MAX_DELAY_S = 0.25, 2.0
 FORGIVEN_AFTER_S = 600
 MAX_WAITING, MAX_WAITING_EACH = 16, 4
 MAX_SOURCES = 4096
+MAX_REALM_LENGTH = 64
 
 
 @dataclass(slots=True)
@@ -33,8 +35,8 @@ class _Guesser:
 class AccessRules:
     """Checks each request's origin and password."""
 
-    def __init__(self, password: str, *, has_tls: bool) -> None:
-        self._credentials, self._has_tls = f"{USER}:{password}".encode(), has_tls
+    def __init__(self, *, has_tls: bool) -> None:
+        self._has_tls = has_tls
         self._guessers: dict[str, _Guesser] = {}
         self._changing, self._waiting = threading.Condition(), 0
 
@@ -52,16 +54,20 @@ class AccessRules:
         if environ.get("HTTP_ORIGIN", own) != own or site not in ("none", "same-origin"):
             raise NotAllowed("A web page may not use this server; type its address yourself.")
 
-    def check_password(self, environ: WSGIEnvironment) -> None:
-        """A source that keeps failing waits before each try, right or wrong, so parallel guesses gain nothing."""
+    def check_password(self, environ: WSGIEnvironment, password: str | None, folder: str | None = None) -> None:
+        """A source that keeps failing waits before each try, right or wrong, so parallel guesses gain nothing.
+
+        With no `password` nothing is right, so a folder that is not served looks like one that is.
+        """
         if (header := environ.get("HTTP_AUTHORIZATION")) is not None:
             source = source_of(environ["REMOTE_ADDR"])
             with self._changing:
                 self._await_turn(source)
-                if hmac.compare_digest(_credentials_in(header), self._credentials):
+                if password and hmac.compare_digest(_credentials_in(header), f"{USER}:{password}".encode()):
                     return
                 self._note_failure(source)
-        challenge = [("WWW-Authenticate", 'Basic realm="OceanFS", charset="UTF-8"')]
+        realm = "OceanFS" if folder is None else f"OceanFS {href(folder[:MAX_REALM_LENGTH])}"  # Clients save by realm.
+        challenge = [("WWW-Authenticate", f'Basic realm="{realm}", charset="UTF-8"')]
         advice = "Give the user and password that `oceanfs-ctl serve` prints."
         raise DAVError(HTTPStatus.UNAUTHORIZED, advice, add_headers=challenge)
 

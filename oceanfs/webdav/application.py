@@ -3,8 +3,9 @@
 import logging
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from http import HTTPStatus
+from pathlib import Path
 from typing import Any
 from wsgiref.types import StartResponse, WSGIEnvironment
 
@@ -12,13 +13,13 @@ from wsgidav.dav_error import DAVError
 
 from oceanfs import errors
 from oceanfs.api.by_path import LookUpPath, ReadPath
-from oceanfs.api.webdav import LINK_PREFIX
+from oceanfs.api.webdav import LINK_PREFIX, HasLink, WebdavRoot
 from oceanfs.webdav.access import AccessRules
 from oceanfs.webdav.downloads import download
 from oceanfs.webdav.methods import DavMethods
 from oceanfs.webdav.resources import FolderProvider
 from oceanfs.webdav.served_folder import ServedFolder
-from oceanfs.webdav.urls import path_in, stored
+from oceanfs.webdav.urls import path_in, split_folder, stored
 
 log = logging.getLogger(__name__)
 
@@ -49,9 +50,13 @@ _ALWAYS = {
 class WebdavApplication:
     """The WSGI application."""
 
-    def __init__(self, folder: ServedFolder, access: AccessRules, *, read_only: bool) -> None:
-        self._folder, self._access = folder, access
-        self._methods = DavMethods(FolderProvider(folder, read_only=read_only))
+    def __init__(self, roots: Iterable[WebdavRoot], access: AccessRules) -> None:
+        self._access, self._passwords = access, dict[str | None, str]()
+        self._folders, self._methods = list[ServedFolder](), dict[str | None, DavMethods]()
+        for root in roots:
+            self._folders.append(folder := ServedFolder(Path(root.state)))
+            self._passwords[root.name] = root.password
+            self._methods[root.name] = DavMethods(FolderProvider(folder, root.name, read_only=root.read_only))
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterator[bytes]:
         """Holds the status back until there is something to send, so that an early failure can still replace it."""
@@ -74,32 +79,42 @@ class WebdavApplication:
     def _answer(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         self._access.check_host(environ)
         path = path_in(environ["REQUEST_URI"])
-        if (link := _LINK.fullmatch(path)) is not None and self._is_for_link(link[1], environ):
-            return self._through_link(link[1], link[2] or "", environ, start_response)
+        if (link := _LINK.fullmatch(path)) is not None:
+            folder = self._folder_with(link[1])
+            # A file in the volume's root may have a name of a link's form, and a client with a password may mean that.
+            if folder is not None or "HTTP_AUTHORIZATION" not in environ:
+                return self._through_link(folder, link[1], link[2] or "", environ, start_response)
+        name, path = split_folder(path)
         self._access.check_origin(environ)
-        self._access.check_password(environ)
-        return self._methods.answer(path, environ, start_response)
+        self._access.check_password(environ, self._passwords.get(name), name)
+        return self._methods[name].answer(path, environ, start_response)
 
-    def _is_for_link(self, secret: str, environ: WSGIEnvironment) -> bool:
-        """A file in the volume's root may have a name of a link's form, and a client with a password may mean that."""
-        try:
-            return "HTTP_AUTHORIZATION" not in environ or bool(self._folder.call(LookUpPath("", secret)))
-        except errors.OceanError as error:
-            return not isinstance(error, errors.NotFound)
+    def _folder_with(self, secret: str) -> ServedFolder | None:
+        """A link's address does not name its folder, so each is asked."""
+        for folder in self._folders:
+            with suppress(errors.OceanError):
+                if folder.call(HasLink(secret)):
+                    return folder
+        return None
 
     def _through_link(
-        self, secret: str, path: str, environ: WSGIEnvironment, start_response: StartResponse
+        self,
+        folder: ServedFolder | None,
+        secret: str,
+        path: str,
+        environ: WSGIEnvironment,
+        start_response: StartResponse,
     ) -> Iterator[bytes]:
         """Every failure looks the same, since its cause could tell of what is outside the link."""
         if environ["REQUEST_METHOD"] not in ("GET", "HEAD"):
             raise DAVError(HTTPStatus.METHOD_NOT_ALLOWED, "A link is read-only.", add_headers=[("Allow", "GET, HEAD")])
+        if folder is None:
+            raise errors.NotFound(_NO_LINK)
         try:
-            top = self._folder.call(LookUpPath("", secret)).entry
+            top = folder.call(LookUpPath("", secret)).entry
             if top is not None and not top.is_directory and path == stored(top.name):
                 path = ""
-            yield from download(
-                self._folder, ReadPath(path, None, secret), LINK_PREFIX + secret, environ, start_response
-            )
+            yield from download(folder, ReadPath(path, None, secret), LINK_PREFIX + secret, environ, start_response)
         except (errors.NotFound, errors.WrongKind):
             raise errors.NotFound(_NO_LINK) from None
         except errors.OceanError as error:

@@ -75,7 +75,8 @@ class DavMethods(RequestServer):  # type: ignore[misc]
         return answer
 
     def do_GET(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterator[bytes]:
-        return download(self._folder, ReadPath(environ[_PATH], client_of(environ)), "", environ, start_response)
+        request = ReadPath(environ[_PATH], client_of(environ))
+        return download(self._folder, request, self._provider.top, environ, start_response)
 
     do_HEAD = do_GET
 
@@ -136,7 +137,9 @@ class DavMethods(RequestServer):  # type: ignore[misc]
         return _sent(start_response, HTTPStatus.NO_CONTENT)
 
     def do_COPY(self, environ: WSGIEnvironment, start_response: StartResponse) -> list[bytes]:
-        is_move, target = environ["REQUEST_METHOD"] == "MOVE", _destination(environ)
+        is_move, target = environ["REQUEST_METHOD"] == "MOVE", self._provider.own_path(_destination(environ))
+        if target is None:
+            raise DAVError(HTTPStatus.BAD_GATEWAY, "The destination is in another folder; upload a copy there.")
         if (overwrite := environ.get("HTTP_OVERWRITE", "T").upper()) not in ("T", "F"):
             raise Invalid("Overwrite must be T or F.")
         source, is_recursive = self._checked(environ, must_exist=True), _depth(environ, "infinity", "0") != "0"
@@ -188,7 +191,8 @@ class DavMethods(RequestServer):  # type: ignore[misc]
     def _check_if_header(self, environ: WSGIEnvironment, path: str, found: PathLookup, is_subject: bool = True) -> None:
         """Evaluates the lists that are tagged with this path, and for the request's own path those with no tag."""
         tagged = environ["wsgidav.conditions.if"] or {}
-        lists = [each for tag in tagged if (is_subject if tag == "*" else path_in(tag) == path) for each in tagged[tag]]
+        tags = (tag for tag in tagged if (is_subject if tag == "*" else self._provider.own_path(path_in(tag)) == path))
+        lists = [each for tag in tags for each in tagged[tag]]
         if not lists:
             return
         real_path = found.entry.real_path if found.entry else found.own_path

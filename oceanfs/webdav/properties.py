@@ -18,7 +18,7 @@ from oceanfs.volume.inode import MAX_TIME_NS
 from oceanfs.webdav.conditions import etag_of, http_date, seconds_in
 from oceanfs.webdav.downloads import content_type
 from oceanfs.webdav.resources import DavResource, FolderProvider
-from oceanfs.webdav.urls import href, joined, label
+from oceanfs.webdav.urls import joined, label
 from oceanfs.webdav.xml_bodies import parsed_xml
 
 MAX_NAMED = 256
@@ -80,7 +80,7 @@ class PropertyListing:
         found = [known[name] if query.has_values else _empty(name) for name in names if name in known]
         lacking = [_empty(name) for name in names if name not in known]
         statuses = {HTTPStatus.OK: found, HTTPStatus.NOT_FOUND: lacking}
-        return _response(href(path, is_directory=entry.is_directory), statuses)
+        return _response(self._provider.address_of(path, entry), statuses)
 
     def _properties(self, path: str, entry: PathEntry) -> dict[str, str]:
         live = {
@@ -125,7 +125,7 @@ def patch_properties(provider: FolderProvider, path: str, entry: PathEntry, body
         HTTPStatus.FORBIDDEN: [_empty(name) for name in names if name in refused],
         HTTPStatus.FAILED_DEPENDENCY if refused else HTTPStatus.OK: [_empty(n) for n in names if n not in refused],
     }
-    return (_START + _response(href(path, is_directory=entry.is_directory), statuses) + _END).encode()
+    return (_START + _response(provider.address_of(path, entry), statuses) + _END).encode()
 
 
 def _time_in(element: Element) -> int | None:

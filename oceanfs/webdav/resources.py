@@ -7,10 +7,11 @@ from wsgiref.types import WSGIEnvironment
 from wsgidav.dav_provider import DAVProvider, _DAVResource
 
 from oceanfs.api.by_path import ABSENT, PathEntry, RemoteClient, WriteSmallFile
+from oceanfs.api.webdav import FOLDERS_PREFIX
 from oceanfs.errors import PreconditionFailed
 from oceanfs.webdav.locks import DavLocks
 from oceanfs.webdav.served_folder import ServedFolder
-from oceanfs.webdav.urls import href, joined, shown, stored
+from oceanfs.webdav.urls import href, joined, shown, split_folder, stored
 
 _APPLE = re.compile(r"WebDAVFS|WebDAVLib|CFNetwork|Darwin")
 
@@ -62,14 +63,25 @@ class DavResource(_DAVResource):  # type: ignore[misc]
 class FolderProvider(DAVProvider):  # type: ignore[misc]
     """One folder's resources and locks."""
 
-    def __init__(self, folder: ServedFolder, *, read_only: bool) -> None:
+    def __init__(self, folder: ServedFolder, name: str | None, *, read_only: bool) -> None:
         super().__init__()
-        self.folder, self._read_only = folder, read_only
+        self.folder, self._name, self._read_only = folder, name, read_only
+        self.top = "" if name is None else FOLDERS_PREFIX + name
+        """The path in this server's URLs at which the folder's own paths begin."""
+        self.set_mount_path(self.top and "/" + self.top)
         self.set_share_path("/")
         self.lock_manager = DavLocks(folder)
 
     def is_readonly(self) -> bool:
         return self._read_only
+
+    def address_of(self, path: str, entry: PathEntry) -> str:
+        return href(joined(self.top, path).rstrip("/"), is_directory=entry.is_directory)
+
+    def own_path(self, path: str) -> str | None:
+        """Turns a URL's path into this folder's, or into None if it is another folder's."""
+        name, below = split_folder(path)
+        return below if name == self._name else None
 
     def get_resource_inst(self, path: str | None, environ: WSGIEnvironment) -> DavResource | None:
         return None if path is None else self.resource_at("/".join(map(stored, path.strip("/").split("/"))), environ)

@@ -1,7 +1,7 @@
 """The daemon that a request goes to. Nothing else in the server knows which that is."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,10 +22,7 @@ class ServedFolder:
         self._idle: list[ControlSession] = []
 
     def call(self, request: Request[Result]) -> Result:
-        try:
-            session = self._idle.pop()
-        except IndexError:
-            session = ControlSession(self._state)
+        session = self._session()
         try:
             result = session.call(request)
         except OceanError as error:
@@ -33,6 +30,14 @@ class ServedFolder:
             raise
         self._idle.append(session)
         return result
+
+    def _session(self) -> ControlSession:
+        """Another folder's daemon may have been restarted since a session was last used."""
+        with suppress(IndexError):
+            while not (session := self._idle.pop()).is_open():
+                pass
+            return session
+        return ControlSession(self._state)
 
     @contextmanager
     def calling(self, request: Q) -> Iterator[Call[Q]]:

@@ -8,6 +8,7 @@ import os
 import re
 from urllib.parse import quote, unquote_to_bytes, urlsplit
 
+from oceanfs.api.webdav import FOLDERS_PREFIX
 from oceanfs.errors import Invalid
 
 _FIRST_PRIVATE = 0xEF00
@@ -49,6 +50,14 @@ def path_in(url: str) -> str:
     if any(name in (b".", b"..") or b"/" in name or b"\0" in name for name in names):
         raise Invalid("A name cannot be . or .., nor hold a slash or a zero byte.")
     return "/".join(stored(name.decode(errors="surrogateescape")) for name in names)
+
+
+def split_folder(path: str) -> tuple[str | None, str]:
+    """Returns the name of the folder that a URL's path is in, or None for the server's own, and the path in that."""
+    if not path.startswith(FOLDERS_PREFIX):
+        return None, path
+    name, _, below = path.removeprefix(FOLDERS_PREFIX).partition("/")
+    return name, below
 
 
 def joined(directory: str, name: str) -> str:

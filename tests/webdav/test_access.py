@@ -12,7 +12,7 @@ from oceanfs.webdav.access import AccessRules, source_of
 
 @pytest.fixture
 def guessing(monkeypatch):
-    rules, clock = AccessRules("right", has_tls=True), SimpleNamespace(now_s=0.0, while_waiting=lambda: None)
+    rules, clock = AccessRules(has_tls=True), SimpleNamespace(now_s=0.0, while_waiting=lambda: None)
     monkeypatch.setattr(access, "time", SimpleNamespace(monotonic=lambda: clock.now_s))
 
     def wait(duration_s):
@@ -22,7 +22,7 @@ def guessing(monkeypatch):
     def guess(password, source="192.0.2.1"):
         header = "Basic " + base64.b64encode(f"oceanfs:{password}".encode()).decode()
         try:
-            rules.check_password({"HTTP_AUTHORIZATION": header, "REMOTE_ADDR": source})
+            rules.check_password({"HTTP_AUTHORIZATION": header, "REMOTE_ADDR": source}, "right")
         except DAVError as refusal:
             return refusal.value
         return 200

@@ -2,6 +2,9 @@
 
 A link is to one file or directory at one path, and shows nothing unless that very one is there. A save keeps a file the
 same. Deleting it ends the link for good, since a new file that soon takes the name counts as a save everywhere else.
+
+The top folder keeps all the links, by paths from its root. Files keep their numbers when their directory is shared or
+unshared, and so their links go on working.
 """
 
 import hmac
@@ -12,19 +15,22 @@ import time
 from contextlib import suppress
 from urllib.parse import quote
 
-from oceanfs.api.webdav import LINK_PREFIX, CreateLink, ListLinks, RevokeLink, SharedLink
+from oceanfs.api.webdav import LINK_PREFIX, CreateLink, HasLink, ListLinks, RevokeLink, SharedLink
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.times import local_time
+from oceanfs.commands.webdav.folders import PathFolder, fetching, top_of
 from oceanfs.commands.webdav.server_process import WebdavProcess
 from oceanfs.encoding.shapes import Malformed
-from oceanfs.errors import Invalid, NotFound, OceanError
-from oceanfs.filesystem.by_path.places import PathPlace, Places
+from oceanfs.errors import Invalid, NotFound, NotLocal, OceanError
+from oceanfs.filesystem.by_path.folder_nodes import FolderNodes
+from oceanfs.filesystem.by_path.places import PathPlace
 from oceanfs.statedir.webdav_files import KeptLink, keep_links, kept_links
 from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.subtree import quoted
 from oceanfs.volume.inode import FsError, Ino, Link
 from oceanfs.volume.layers import is_local
+from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
@@ -37,44 +43,45 @@ class SharedLinks:
     """The links that have not expired or been revoked."""
 
     def __init__(self, context: Context) -> None:
-        self._state, self._workspace = context.state, context.device.require_workspace()
-        self._layers, self._places = self._workspace.working.layers, Places(self._workspace)
+        self._state, self._top = context.state, context.part(PathFolder)
+        self._places = self._top.places
         self._links: list[KeptLink] = []
         try:
             self._links = list(kept_links(self._state))
         except (Malformed, OSError) as error:
             log.warning("no link is served: %s", error)
-        self._workspace.working.names.on_deletion = self._note_deletion
 
     @property
     def current(self) -> list[KeptLink]:
         return [link for link in self._links if link.expires_ns > time.time_ns()]
 
-    async def run(self) -> None:
-        """Notices what other devices delete."""
-        view = self._workspace.view
+    async def watch(self, workspace: Workspace) -> None:
+        """Notices what is deleted in one of the folders, here or on other devices."""
+        view, workspace.working.names.on_deletion = workspace.view, self._note_deletion
         while True:
             self._end_deleted()
             shown = view.steps_made
-            await self._workspace.changed.until(lambda: self._links and view.steps_made != shown)  # noqa: B023
+            await workspace.changed.until(lambda: self._links and view.steps_made != shown)  # noqa: B023
 
-    def create(self, path: bytes, duration_s: float) -> KeptLink:
+    def create(self, path: bytes, duration_s: float) -> tuple[KeptLink, Workspace]:
         place = None
         with suppress(FsError):
             place = self._places.followed(self._places.find(path))
         if place is None:
             raise NotFound(f"There is no file or directory {quoted(path)} in the volume; check the path.")
-        if not isinstance(ino := place.node, int):
+        if not isinstance(place.node, int):
             raise Invalid("A link shows only the present; copy that out of .snapshots, and link to the copy.")
         if not 0 < duration_s <= MAX_DAYS * 86_400:
             raise Invalid(f"A link lasts for up to {MAX_DAYS:,} days; choose another --expires.")
         if len(self.current) >= MAX_LINKS:
             raise OceanError(f"This device has {MAX_LINKS} links already; revoke one, or link to a directory.")
-        lineage, expires_ns = self._layers.tree_of(ino).lineage_of(ino), time.time_ns() + int(duration_s * 10**9)
+        with place.name_folder:
+            ino, layers = _named_inode(place), place.name_folder.workspace.working.layers
+            lineage, expires_ns = layers.tree_of(ino).lineage_of(ino), time.time_ns() + int(duration_s * 10**9)
         name, secret = secrets.token_hex(4), secrets.token_urlsafe(SECRET_BYTES)
         link = KeptLink(name, secret, os.fsdecode(place.path), lineage, place.is_directory, expires_ns)
         self._keep([*self.current, link])
-        return link
+        return link, place.name_folder.workspace
 
     def revoke(self, id_or_url: str) -> KeptLink:
         for link in self.current:
@@ -90,22 +97,25 @@ class SharedLinks:
         raise NotFound("There is nothing at that path.")
 
     def top_of(self, secret: str) -> PathPlace:
-        if (ino := self.target_of(link := self.require(secret))) is None:
+        if (place := self.target_of(self.require(secret))) is None:
             raise NotFound("There is nothing at that path.")
-        return self._places.confined_to(ino, os.fsencode(os.path.basename(link.path)))
+        return self._places.confined_to(place)
 
-    def target_of(self, link: KeptLink) -> Ino | None:
-        ino = self._layers.find(os.fsencode(link.path))
-        return ino if ino is not None and ino == self._holder_of(link) else None
-
-    def _holder_of(self, link: KeptLink) -> Ino | None:
-        """Finds the linked file's latest save, wherever it is."""
-        lineage = Ino(link.lineage)
-        return (self._layers.local if is_local(lineage) else self._layers.shared).current_of(lineage)
+    def target_of(self, link: KeptLink) -> PathPlace | None:
+        if (place := self._places.find_exactly(os.fsencode(link.path))) is None or not isinstance(place.node, int):
+            return None
+        with place.name_folder:
+            return place if _named_inode(place) == _holder_in(place.name_folder, link) else None
 
     def _is_deleted(self, link: KeptLink) -> bool:
-        with suppress(MissingBlock):
-            return self._holder_of(link) is None
+        """The hidden copy of a shared directory does not keep a link alive."""
+        with suppress(MissingBlock, NotLocal):
+            for folder in self._top.shown_folders():
+                if (ino := _holder_in(folder, link)) is not None:
+                    above = folder.workspace.working.layers.ancestry(ino)
+                    if not any(folder.nested_at(each.parent) for each in above):
+                        return False
+            return True
         return False
 
     def _note_deletion(self, name: Link) -> None:
@@ -125,30 +135,71 @@ class SharedLinks:
         self._links = links
 
 
-async def _described(context: Context, link: KeptLink) -> SharedLink:
+def _holder_in(folder: FolderNodes, link: KeptLink) -> Ino | None:
+    """Finds the linked file's latest save, wherever it is in a folder."""
+    lineage, layers = Ino(link.lineage), folder.workspace.working.layers
+    return (layers.local if is_local(lineage) else layers.shared).current_of(lineage)
+
+
+def _named_inode(place: PathPlace) -> Ino:
+    """A shared directory is known by its inode in the parent, which it had before and will have after."""
+    return (place.is_shared and place.name_folder.workspace.working.layers.lookup(*place.link)) or place.ino
+
+
+async def watch_links(context: Context) -> None:
+    if (top := top_of(context)).device.workspace is not None:
+        await top.part(SharedLinks).watch(context.device.require_workspace())
+
+
+async def _path_from_top(context: Context, path: str) -> bytes:
+    found = os.fsencode(path)
+    while (parent := context.parent) is not None:
+        shared = parent.device.require_workspace().working.layers.shared
+        record = parent.device.ledger.roster.nested_folder(context.device.ledger.tip.volume)
+        if (
+            record is None
+            or record.ended
+            or not await parent.device.fetcher.retrying(shared.inode, Ino(record.directory))
+        ):
+            raise NotFound("This folder is no longer shown in another, so it cannot be linked.")
+        found = await parent.device.fetcher.retrying(shared.path_of, Ino(record.directory)) + b"/" + found
+        context = parent
+    return found
+
+
+async def _described(context: Context, link: KeptLink, base: str | None) -> SharedLink:
     name = "" if link.is_directory else quote(os.fsencode(os.path.basename(link.path)), safe="")
-    url = (base := context.part(WebdavProcess).url) and f"{base}{LINK_PREFIX}{link.secret}/{name}"
+    url = base and f"{base}{LINK_PREFIX}{link.secret}/{name}"
     target = None
-    with suppress(Unavailable):
-        target = await context.device.fetcher.retrying(context.part(SharedLinks).target_of, link)
+    with suppress(Unavailable, NotLocal):
+        target = await fetching(context.part(SharedLinks).target_of, link)
     return SharedLink(link.id, link.path, url, local_time(link.expires_ns), target is not None)
 
 
 @handles(CreateLink)
 async def create_link(context: Context, request: CreateLink) -> SharedLink:
-    links = context.part(SharedLinks)
-    if context.part(WebdavProcess).url is None:
+    links = (top := top_of(context)).part(SharedLinks)
+    if (base := await top.part(WebdavProcess).url_for_links()) is None:
         raise OceanError("Links are served by WebDAV, which is off; run `oceanfs-ctl serve --listen :7413` first.")
-    link = await context.device.fetcher.retrying(links.create, os.fsencode(request.path), request.duration_s)
-    await context.device.require_workspace().publisher.make_durable()  # or a crash could take the file, and so the link
-    return await _described(context, link)
+    link, workspace = await fetching(links.create, await _path_from_top(context, request.path), request.duration_s)
+    await workspace.publisher.make_durable()  # or a crash could take the file, and so the link
+    return await _described(top, link, base)
 
 
 @handles(ListLinks)
 async def list_links(context: Context, request: ListLinks) -> tuple[SharedLink, ...]:
-    return tuple([await _described(context, link) for link in context.part(SharedLinks).current])
+    base = await (top := top_of(context)).part(WebdavProcess).url_for_links()
+    return tuple([await _described(top, link, base) for link in top.part(SharedLinks).current])
+
+
+@handles(HasLink)
+async def has_link(context: Context, request: HasLink) -> bool:
+    with suppress(NotFound):
+        return bool(context.part(SharedLinks).require(request.secret))
+    return False
 
 
 @handles(RevokeLink)
 async def revoke_link(context: Context, request: RevokeLink) -> SharedLink:
-    return await _described(context, context.part(SharedLinks).revoke(request.id))
+    link = (top := top_of(context)).part(SharedLinks).revoke(request.id)
+    return await _described(top, link, await top.part(WebdavProcess).url_for_links())

@@ -14,7 +14,8 @@ from oceanfs.api.by_path import ABSENT, RemoteClient, SavedFile
 from oceanfs.errors import NotAllowed, PreconditionFailed
 from oceanfs.filesystem.by_path.announcing import Announcer
 from oceanfs.filesystem.by_path.client_reads import ClientReads
-from oceanfs.filesystem.by_path.places import PathPlace, Places, in_form
+from oceanfs.filesystem.by_path.folder_nodes import FolderNodes
+from oceanfs.filesystem.by_path.places import MAX_TARGET_BYTES, PathPlace, Places, in_form
 from oceanfs.filesystem.by_path.properties import PROPERTIES, with_changes
 from oceanfs.filesystem.privileges import without_privileges
 from oceanfs.filesystem.stale_saves import UnseenVersion, keep_as_conflict
@@ -23,10 +24,10 @@ from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.subtree import quoted
 from oceanfs.volume.acl import ACCESS_ACL
 from oceanfs.volume.evaluation import tag_of
-from oceanfs.volume.inode import MOUNTING_USER, FsError, Ino, Inode, Link
+from oceanfs.volume.file_draft import content_of
+from oceanfs.volume.inode import MOUNTING_USER, ROOT, FsError, Ino, Inode, Link
 from oceanfs.volume.names import check_name
 from oceanfs.volume.working import Attributes
-from oceanfs.workspace.workspace import Workspace
 
 UMASK = 0o022
 _WRITE_BITS = 0o222
@@ -46,9 +47,10 @@ class Upload:
 
 
 class ClientEditor:
-    """Makes, replaces, moves and removes files and directories for remote clients."""
+    """Makes, replaces, moves and removes files and directories for remote clients, in one folder."""
 
-    def __init__(self, workspace: Workspace, places: Places) -> None:
+    def __init__(self, folder: FolderNodes, places: Places) -> None:
+        self._folder, workspace = folder, folder.workspace
         self._workspace, self._working, self._places = workspace, workspace.working, places
         self._layers, self._names, self._files = self._working.layers, self._working.names, self._working.files
         self.announcer, self.reads = Announcer(workspace), ClientReads(workspace)
@@ -82,15 +84,16 @@ class ClientEditor:
         self._workspace.require_room(len(data))
         self._working.write(upload.ino, offset, data, time.time_ns())
 
-    def finish_upload(self, upload: Upload, mtime_ns: int | None) -> SavedFile:
+    def finish_upload(self, upload: Upload, mtime_ns: int | None, original: PathPlace | None = None) -> SavedFile:
+        """With an `original`, the upload is a copy of that file from another folder."""
         place, client = self._file_to_save(upload.path, upload.client, upload.expected), upload.client.id
         self._files.flush(upload.ino)
         is_checked = upload.expected is not None
         unseen = None if is_checked else self.reads.unseen(client, place.link, upload.tag_at_start) or upload.vacated
         now_ns = time.time_ns()
         self._working.set_attributes(upload.ino, Attributes(mtime_ns=now_ns if mtime_ns is None else mtime_ns), now_ns)
-        if place.node is not None:
-            self._take_attributes(upload.ino, place)
+        if original is not None or place.node is not None:
+            self._take_attributes(upload.ino, original or place)
         saved = self._save(upload.ino, place.link, client, unseen)
         return SavedFile(tag_of(saved).hex(), is_new=place.node is None)
 
@@ -110,13 +113,25 @@ class ClientEditor:
         self.require_changeable(place)
         unseen = self.reads.unseen(client.id, place.link)
         with self.announcer.changing_names(place.link):
-            self._names.remove(place.link, time.time_ns(), directory=place.is_directory)
+            if place.is_shared:
+                self._remove_with_hidden_copy(place.link)
+            else:
+                self._names.remove(place.link, time.time_ns(), directory=place.is_directory)
         self.reads.note_departure(client.id, unseen)
 
-    def check_transfer(self, source: PathPlace, target: PathPlace, *, is_move: bool, overwrite: bool) -> None:
+    def _remove_with_hidden_copy(self, top: Link) -> None:
+        """Takes one step, since a file that goes from a hidden copy that stays is deleted for the guests too."""
+        layers, now_ns = self._layers, time.time_ns()
+        found = [(top, layers.lookup(*top) or ROOT, True)]
+        for _, directory, is_directory in found:
+            below = layers.entries(directory) if is_directory else ()
+            found += [(Link(directory, name), ino, layers.inode(ino).is_directory) for name, ino in below]
+        with layers.change():
+            for link, _, is_directory in reversed(found):
+                self._names.remove(link, now_ns, directory=is_directory)
+
+    def check_transfer(self, source: PathPlace, target: PathPlace, *, overwrite: bool) -> None:
         """Refuses a move or a copy before anything is removed to make way for it."""
-        if is_move:
-            self.require_changeable(source)
         shown = self._places.followed(source) or source
         if any(each.is_within(target) for each in (source, shown)) or target.is_within(source):
             raise FsError(errno.ELOOP)
@@ -137,12 +152,20 @@ class ClientEditor:
             reads.note_move(client.id, old, new)
 
     def copy(self, source: PathPlace, target: PathPlace, client: RemoteClient) -> None:
-        """Copies a file, a symlink, or a directory without its entries."""
+        """Copies a file, a symlink, or a directory without its entries. Another folder's file must be uploaded."""
         link, original = target.link, self._places.whole(source)
         assert source.node is not None
-        if not self._places.past.is_sure_to_last(source.node, original.content):
-            raise Unavailable
-        inode = self._new_inode(original.mode)._replace(content=original.content)
+        if source.folder is self._folder:
+            if not self._folder.past.is_sure_to_last(source.node, original.content):
+                raise Unavailable
+            inode = self._new_inode(original.mode)._replace(content=original.content)
+        elif source.is_file:
+            raise FsError(errno.EXDEV)
+        else:
+            inode = self._new_inode(stat.S_IFMT(original.mode) | original.mode & 0o777)
+            if source.is_symlink:
+                leads_to = source.folder.read(original.content, 0, MAX_TARGET_BYTES)
+                inode = inode._replace(content=content_of(self._workspace.node_store, leads_to))
         if source.is_file:
             unseen = self.reads.unseen(client.id, link)
             ino = self._names.create_unnamed(link.parent, inode)
@@ -161,6 +184,7 @@ class ClientEditor:
         if (place := self._places.followed(self._places.find(path))) is None:
             raise FsError(errno.ENOENT)
         _require_real(place)
+        self._require_own(place.folder)
         ino, now_ns = place.ino, time.time_ns()
         data = with_changes(stored := self._layers.tree_of(ino).xattr(ino, PROPERTIES), changes)
         self._workspace.require_room(len(data or b""))
@@ -204,18 +228,27 @@ class ClientEditor:
     def _take_attributes(self, ino: Ino, source: PathPlace) -> None:
         assert source.inode is not None
         wanted = Attributes(without_privileges(source.inode.mode), source.inode.uid, source.inode.gid)
+        if source.folder is not self._folder:
+            wanted = Attributes(source.inode.mode & 0o777)
         with self._layers.change():
             self._working.set_attributes(ino, wanted, time.time_ns())
             self._layers.tree_of(ino).set_xattr(ino, ACCESS_ACL, None)  # which its directory may have passed on
             self._take_xattrs(ino, source)
 
     def _take_xattrs(self, ino: Ino, source: PathPlace) -> None:
-        records, original = self._places.home(source)
-        for name in records.xattr_names(original):
-            if is_listed(name, 0) and name != CAPABILITIES:
-                self._layers.tree_of(ino).set_xattr(ino, name, records.xattr(original, name))
+        """Owners and ACLs do not cross between folders, since one of the two has other people's."""
+        assert source.node is not None
+        for name, value in source.folder.xattrs(source.node).items():
+            may_cross = source.folder is self._folder or name.startswith(b"user.")
+            if is_listed(name, 0) and name != CAPABILITIES and may_cross:
+                self._layers.tree_of(ino).set_xattr(ino, name, value)
+
+    def _require_own(self, folder: FolderNodes) -> None:
+        if folder is not self._folder:
+            raise FsError(errno.EXDEV)
 
     def require_changeable(self, place: PathPlace) -> None:
+        self._require_own(place.name_folder)
         self._workspace.require_writable()
         _require_real(place)
         if not self._layers.inode(place.link.parent).mode & _WRITE_BITS:

@@ -1,4 +1,8 @@
-"""Finds what a path names, in the present and under `.snapshots`. No symlink leads above the path's top."""
+"""Finds what a path names, in the present and under `.snapshots`. No symlink leads above the path's top.
+
+A shared directory is the root of its nested folder, so the copy that the parent hides there is never reached. Guests
+write in a nested folder, so no symlink leads out of one.
+"""
 
 import errno
 import re
@@ -8,21 +12,15 @@ from collections.abc import Iterator
 from itertools import islice, takewhile
 from typing import Literal, NamedTuple
 
-from oceanfs.filesystem.nodes import PastNode, SnapshotsNode, Virtual
-from oceanfs.filesystem.past_trees import PastTrees
-from oceanfs.volume.extents import read_content
+from oceanfs.filesystem.by_path.folder_nodes import AnyNode, FolderNodes
+from oceanfs.filesystem.nodes import SnapshotsNode
 from oceanfs.volume.inode import MAX_NAME_BYTES, ROOT, FsError, Ino, Inode, Link
 from oceanfs.volume.names import SNAPSHOTS
-from oceanfs.volume.records import Records
-from oceanfs.volume.units.plain import is_log_name
-from oceanfs.workspace.workspace import Workspace
 
 MAX_SYMLINKS = 40
 MAX_TARGET_BYTES = 4096
 MAX_COMPARED_NAMES = 2000
 """A name that is stored partly composed is found among this many that begin alike."""
-
-AnyNode = Ino | Virtual
 
 
 class PathPlace(NamedTuple):
@@ -30,11 +28,13 @@ class PathPlace(NamedTuple):
 
     above: "PathPlace | None"
     name: bytes
+    folder: FolderNodes
+    """The folder that `node` is in."""
     node: AnyNode | None
     inode: Inode | None
     path: bytes
     """From the top, with no symlinks."""
-    trail: frozenset[AnyNode]
+    trail: frozenset[tuple[FolderNodes, AnyNode]]
     """The directories that were passed on the way here."""
     has_past: bool
     """Whether `.snapshots` can be reached from here."""
@@ -52,6 +52,15 @@ class PathPlace(NamedTuple):
     @property
     def is_symlink(self) -> bool:
         return self.inode is not None and stat.S_ISLNK(self.inode.mode)
+
+    @property
+    def name_folder(self) -> FolderNodes:
+        """The folder that the name is in."""
+        return (self.above or self).folder
+
+    @property
+    def is_shared(self) -> bool:
+        return self.folder is not self.name_folder
 
     @property
     def ino(self) -> Ino:
@@ -78,16 +87,15 @@ def in_form(form: Literal["NFC", "NFD"], name: bytes) -> bytes:
 class Places:
     """Looks up names and lists directories. Like the volume, it raises `MissingBlock` and never waits."""
 
-    def __init__(self, workspace: Workspace) -> None:
-        self._node_store, self._working = workspace.node_store, workspace.working
-        self._layers, self.past = workspace.working.layers, PastTrees(workspace)
+    def __init__(self, top: FolderNodes) -> None:
+        self._top = top
 
     def root(self) -> PathPlace:
-        return PathPlace(None, b"", ROOT, self._working.stat(ROOT), b"", frozenset(), True)
+        return PathPlace(None, b"", self._top, ROOT, self._top.inode(ROOT), b"", frozenset(), True)
 
-    def confined_to(self, ino: Ino, name: bytes) -> PathPlace:
+    def confined_to(self, place: PathPlace) -> PathPlace:
         """Returns a top from which only the present of this file or directory can be reached."""
-        return PathPlace(None, name, ino, self._working.stat(ino), b"", frozenset(), False)
+        return PathPlace(None, place.name, place.folder, place.ino, place.inode, b"", frozenset(), False)
 
     def find(self, path: bytes, top: PathPlace | None = None) -> PathPlace:
         """Follows the symlinks on the way, but not one at the end. Raises ENOTDIR if there is no such way."""
@@ -97,6 +105,15 @@ class Places:
                 raise FsError(errno.ENOTDIR)
             place = self._child(directory, name)
         return place
+
+    def find_exactly(self, path: bytes) -> PathPlace | None:
+        """Follows no symlink, and takes each name as it is spelled."""
+        place = self.root()
+        for name in filter(None, path.split(b"/")):
+            if not place.is_directory:
+                return None
+            place = self.exactly(place, name)
+        return None if place.node is None else place
 
     def exactly(self, directory: PathPlace, name: bytes) -> PathPlace:
         """Looks up a name in no other Unicode form."""
@@ -110,39 +127,28 @@ class Places:
         return found if found is not None and (found.is_file or found.is_directory) else None
 
     def children(self, directory: PathPlace, after: bytes = b"") -> Iterator[PathPlace]:
-        return (self._placed(directory, name, node) for name, node in self._entries(directory.node, after))
+        return (self._placed(directory, name, node) for name, node in self._entries(directory, after))
 
     def whole(self, place: PathPlace) -> Inode:
         """Returns an inode with all that was written to it, unless a program is in the middle of rewriting it."""
         assert place.inode is not None
         if not (place.is_file and isinstance(place.node, int)):
             return place.inode
-        files = self._working.files
-        if (whole := files.in_progress.last_whole(place.node)) is not None and not is_log_name(place.name):
-            return whole
-        files.flush(place.node)
-        return self._working.stat(place.node)
-
-    def home(self, place: PathPlace) -> tuple[Records, Ino]:
-        """Finds where a place's extended attributes are."""
-        if isinstance(node := place.node, PastNode):
-            return self.past.records(node), node.ino
-        ino = node.directory if isinstance(node, SnapshotsNode) else place.ino
-        return self._layers.tree_of(ino), ino
+        return place.folder.whole_file(place.node, place.name)
 
     def _target_of(self, place: PathPlace) -> PathPlace | None:
         names: list[bytes] = []
         symlinks = 0
         while place.is_symlink or names:
             if place.inode is not None and place.is_symlink:
-                target = read_content(self._node_store, place.inode.content, 0, MAX_TARGET_BYTES)
+                target = place.folder.read(place.inode.content, 0, MAX_TARGET_BYTES)
                 if (symlinks := symlinks + 1) > MAX_SYMLINKS or target.startswith(b"/") or place.above is None:
                     return None
                 place, names = place.above, [*names, *reversed(target.split(b"/"))]
             elif not place.is_directory:
                 return None
             elif (name := names.pop()) == b"..":
-                if place.above is None or isinstance(place.above.node, SnapshotsNode):
+                if place.above is None or place.is_shared or isinstance(place.above.node, SnapshotsNode):
                     return None
                 place = place.above
             elif name not in (b"", b"."):
@@ -165,27 +171,25 @@ class Places:
         if composed == decomposed:
             return None
         start = re.split(rb"[\x80-\xff]", decomposed)[0][:-1]
-        alike = takewhile(lambda each: each[0].startswith(start), self._entries(directory.node, start))
+        alike = takewhile(lambda each: each[0].startswith(start), self._entries(directory, start))
         return next((each for each in islice(alike, MAX_COMPARED_NAMES) if in_form("NFC", each[0]) == composed), None)
 
     def _lookup(self, directory: PathPlace, name: bytes) -> AnyNode | None:
         if len(name) > MAX_NAME_BYTES or directory.node is None:
             return None
-        if not isinstance(directory.node, int):
-            return self.past.lookup(directory.node, name)
-        if name == SNAPSHOTS:
+        if name == SNAPSHOTS and isinstance(directory.node, int):
             return SnapshotsNode(directory.node) if directory.has_past else None
-        return self._layers.lookup(directory.node, name)
+        return directory.folder.lookup(directory.node, name)
 
-    def _entries(self, directory: AnyNode | None, after: bytes) -> Iterator[tuple[bytes, AnyNode]]:
-        assert directory is not None
-        if isinstance(directory, int):
-            return self._layers.entries(directory, after)
-        return self.past.entries(directory, after)
+    def _entries(self, directory: PathPlace, after: bytes) -> Iterator[tuple[bytes, AnyNode]]:
+        assert directory.node is not None
+        return directory.folder.entries(directory.node, after)
 
     def _placed(self, directory: PathPlace, name: bytes, node: AnyNode | None) -> PathPlace:
         assert directory.node is not None
-        inode = None if node is None else self._working.stat(node) if isinstance(node, int) else self.past.inode(node)
+        folder, trail = directory.folder, directory.trail | {(directory.folder, directory.node)}
+        if isinstance(node, int) and (nested := folder.nested_at(node)) is not None:
+            folder, node = nested, ROOT
+        inode = None if node is None else folder.inode(node)
         path = directory.path + b"/" + name if directory.path else name
-        trail = directory.trail | {directory.node}
-        return PathPlace(directory, name, node, inode, path, trail, directory.has_past, directory.is_aliased)
+        return PathPlace(directory, name, folder, node, inode, path, trail, directory.has_past, directory.is_aliased)
