@@ -40,25 +40,26 @@ class PageAccess:
 
     def __init__(self, port: int) -> None:
         self.port, self._token = port, secrets.token_urlsafe(32)
-        self._codes: dict[str, float] = {}
+        self._codes: dict[str, tuple[float, str]] = {}
 
-    @property
-    def path(self) -> str:
-        return f"/?token={self._token}"
+    def path_of(self, folder: str) -> str:
+        """`folder` is a key, or empty for the folder that the page is served from."""
+        return f"/?{folder and f'folder={folder}&'}token={self._token}"
 
-    @property
-    def url(self) -> str:
-        return f"http://{HOST}:{self.port}{self.path}"
+    def url_of(self, folder: str) -> str:
+        return f"http://{HOST}:{self.port}{self.path_of(folder)}"
 
     def is_token(self, given: str) -> bool:
         return _equal(given, self._token)
 
-    def url_for_one_use(self) -> str:
-        self._codes[code := secrets.token_urlsafe(32)] = time.monotonic() + ONE_USE_S
+    def url_for_one_use(self, folder: str) -> str:
+        self._codes[code := secrets.token_urlsafe(32)] = time.monotonic() + ONE_USE_S, folder
         return f"http://{HOST}:{self.port}/open?code={code}"
 
-    def redeem(self, code: str) -> bool:
-        return time.monotonic() < self._codes.pop(code, 0)
+    def redeem(self, code: str) -> str | None:
+        """Returns the folder that the code was made for, if it is good."""
+        expiry_s, folder = self._codes.pop(code, (0, ""))
+        return folder if time.monotonic() < expiry_s else None
 
     def sign(self, text: str) -> str:
         """The browser remembers a download's address, so that holds this signature in place of the token."""

@@ -1,10 +1,11 @@
-"""Streams a file as it is, or a directory as a tar file, from one state."""
+"""Streams a file as it is, or a directory as a tar file, from one state of each folder that it reaches."""
 
 import base64
 import json
 import os
 import tarfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from oceanfs.api.call import stream
@@ -12,6 +13,7 @@ from oceanfs.api.page import Download, PageEntry
 from oceanfs.api.steps import run_blocking
 from oceanfs.errors import WrongKind
 from oceanfs.ui.access import PageAccess
+from oceanfs.ui.nesting import folder_key, is_within, locate, shared_directories, state_with_key
 
 Write = Callable[[bytes | bytearray], None]
 
@@ -19,16 +21,16 @@ ROOT_NAME = "volume"
 _TAR_TYPES = {"file": tarfile.REGTYPE, "directory": tarfile.DIRTYPE, "symlink": tarfile.SYMTYPE}
 
 
-def download_address(access: PageAccess, entry: PageEntry | None, when: str | None) -> str | None:
+def download_address(access: PageAccess, state: Path, entry: PageEntry | None, when: str | None) -> str | None:
     if entry is None or entry.kind not in ("file", "directory"):
         return None
-    ticket = base64.urlsafe_b64encode(json.dumps([entry.path, when]).encode()).decode()
+    ticket = base64.urlsafe_b64encode(json.dumps([folder_key(state), entry.path, when]).encode()).decode()
     return f"/download?file={ticket}&seal={access.sign(ticket)}"
 
 
-def download(state: Path, ticket: str, begin: Callable[[bytes, int | None], None], write: Write) -> None:
+def download(home: Path, ticket: str, begin: Callable[[bytes, int | None], None], write: Write) -> None:
     """Calls `begin` with the name, and the size if that is known, and then `write` with the bytes."""
-    path, when = json.loads(base64.urlsafe_b64decode(ticket))
+    key, path, when = json.loads(base64.urlsafe_b64decode(ticket))
     name, tar = os.path.basename(path) or ROOT_NAME, None
 
     def on_entry(entry: PageEntry) -> None:
@@ -43,13 +45,28 @@ def download(state: Path, ticket: str, begin: Callable[[bytes, int | None], None
             tar = _Tar(write)
         tar.add(f"{name}/{entry.path.removeprefix(path).lstrip('/')}".rstrip("/"), entry)
 
-    read_tree(state, Download(path, when), on_entry, write)
+    read_tree(state_with_key(home, key), Download(path, when), on_entry, write)
     if tar is not None:
         tar.end()
 
 
 def read_tree(state: Path, request: Download, on_entry: Callable[[PageEntry], object], on_data: Write) -> None:
-    run_blocking(stream(state, request, lambda entry, data: on_data(data) if entry is None else on_entry(entry)))
+    """In the present, a shared directory's content comes from its own folder, and the hidden copy is passed over."""
+    found = locate(state, request.path, request.when)
+    shared = shared_directories(found.state) if request.when is None else {}
+    met, is_hidden = list[str](), False
+
+    def take(entry: PageEntry | None, data: bytearray) -> None:
+        nonlocal is_hidden
+        if entry is not None:
+            is_hidden = any(is_within(entry.path, directory) for directory in shared)
+            met.extend([found.outer(entry).path] * (entry.path in shared))
+        if not is_hidden:
+            on_data(data) if entry is None else on_entry(found.outer(entry))
+
+    run_blocking(stream(found.state, replace(request, path=found.path), take))
+    for directory in met:
+        read_tree(state, replace(request, path=directory), on_entry, on_data)
 
 
 def _harmless(name: str) -> bytes:

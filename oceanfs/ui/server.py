@@ -22,6 +22,7 @@ from oceanfs.ui.access import HOST, PageAccess, is_for_loopback, is_from_elsewhe
 from oceanfs.ui.callers import is_from_owner
 from oceanfs.ui.downloads import download
 from oceanfs.ui.endpoints.registry import EndpointContext, answer, is_for_owner, load_endpoints
+from oceanfs.ui.nesting import state_with_key
 
 MAX_CONNECTIONS = 64
 MAX_BODY_BYTES = 256 << 10
@@ -75,7 +76,7 @@ class PageServer(socketserver.ThreadingTCPServer):
             cause = "it is in use" if error.errno == errno.EADDRINUSE else str(error.strerror).lower()
             raise OceanError(f"Cannot serve the page on {HOST}:{port} ({cause}); choose another --port.") from None
         self.access = PageAccess(self.server_address[1])
-        self.context = EndpointContext(ControlClient(state), self.access)
+        self.home = state
         # Read once, so that no request names a file, and an upgrade does not mix two releases.
         self.assets = _read_assets()
         load_endpoints()
@@ -118,7 +119,7 @@ class _Handler(BaseHTTPRequestHandler):
                 raise _Refused(HTTPStatus.FORBIDDEN, f"The page answers only as {HOST} or localhost; use one of those.")
             route, _, query = self.path.partition("?")
             if self.command == "POST":
-                self._post(route)
+                self._post(route, dict(parse_qsl(query)))
             else:
                 self._get(route, dict(parse_qsl(query)))
         except _Refused as refused:
@@ -139,8 +140,8 @@ class _Handler(BaseHTTPRequestHandler):
         access, name, ticket = self.server.access, route.removeprefix("/static/"), query.get("file", "")
         if route == "/" and access.is_token(query.get("token", "")):  # a link to it may be followed from anywhere
             self._send_asset("index.html", {"Content-Security-Policy": _PAGE_POLICY})
-        elif route == "/open" and access.redeem(query.get("code", "")):
-            self._send(HTTPStatus.SEE_OTHER, "text/plain", b"", {"Location": access.path})
+        elif route == "/open" and (folder := access.redeem(query.get("code", ""))) is not None:
+            self._send(HTTPStatus.SEE_OTHER, "text/plain", b"", {"Location": access.path_of(folder)})
         elif is_from_elsewhere(self.headers):
             raise _Refused(HTTPStatus.FORBIDDEN, _NO_TOKEN)
         elif name in self.server.assets and name != "index.html":
@@ -150,7 +151,7 @@ class _Handler(BaseHTTPRequestHandler):
         else:
             raise _Refused(HTTPStatus.FORBIDDEN, _NO_TOKEN)
 
-    def _post(self, route: str) -> None:
+    def _post(self, route: str, query: dict[str, str]) -> None:
         length = self.headers.get("Content-Length", "")
         if not (length.isascii() and length.isdigit() and len(length) < 10 and int(length) <= MAX_BODY_BYTES):
             raise _Refused(HTTPStatus.BAD_REQUEST, f"A request states its length, of {MAX_BODY_BYTES:,} at most.")
@@ -164,7 +165,8 @@ class _Handler(BaseHTTPRequestHandler):
         arguments = None
         with suppress(ValueError, RecursionError):
             arguments = json.loads(body)
-        result = answer(self.server.context, name, arguments)
+        client = ControlClient(state_with_key(self.server.home, query.get("folder", "")))
+        result = answer(EndpointContext(client, self.server.access), name, arguments)
         self._send(HTTPStatus.OK, "application/json", to_json(result).encode(), {})
 
     def _download(self, ticket: str) -> None:
@@ -177,7 +179,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.wfile.write(b"%x\r\n" % len(data) + data + b"\r\n" if self._is_chunked and data else data)
 
         self.connection.settimeout(DOWNLOAD_PATIENCE_S)
-        download(self.server.context.client.state, ticket, begin, write)
+        download(self.server.home, ticket, begin, write)
         if self._is_chunked:
             self.wfile.write(b"0\r\n\r\n")
 

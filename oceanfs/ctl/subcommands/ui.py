@@ -22,8 +22,8 @@ Examples:
 def ui(target: CommandTarget, to_open: bool, port: int, stop: bool, as_json: bool) -> None:
     """Print the address of a local page with status, devices, history and conflicts.
 
-    The page is served to this machine alone, for as long as the daemon runs. Whoever has the address, and an account
-    here, can read and restore your files.
+    One page has all your folders. It is served to this machine alone, for as long as one of their daemons runs. Whoever
+    has the address, and an account here, can read and restore your files.
     """
     if stop and (to_open or port):
         raise click.UsageError("--stop goes with neither --open nor --port.")

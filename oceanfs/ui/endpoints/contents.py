@@ -1,8 +1,8 @@
 """A file's text, and two files compared."""
 
-from oceanfs.api.page import Browse, Download, PageEntry
+from oceanfs.api.page import Download, PageEntry
 from oceanfs.ui.downloads import read_tree
-from oceanfs.ui.endpoints.paths import PathAtWhen, described
+from oceanfs.ui.endpoints.paths import PathAtWhen, described, view_of
 from oceanfs.ui.endpoints.registry import EndpointContext, endpoint
 from oceanfs.ui.texts import COMPARED_BYTES, MAX_ROWS, PREVIEW_BYTES, lines_of, side_by_side, without_ending
 
@@ -18,7 +18,7 @@ def preview(page: EndpointContext, path: str, when: str | None) -> object:
 @endpoint
 def compare(page: EndpointContext, left: PathAtWhen, right: PathAtWhen) -> object:
     places = left, right
-    views = [page.client.call(Browse(place.path, place.when)) for place in places]
+    views = [view_of(page, place) for place in places]
     sides = [described(page, view, place.when) for view, place in zip(views, places, strict=True)]
     return {"sides": sides, **_differences(page, places, [view.entry for view in views])}
 

@@ -1,11 +1,12 @@
 """What is at a path, now or at another time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 from oceanfs.api.page import Browse, FindKeptVersion, PathView
 from oceanfs.ui.downloads import download_address
 from oceanfs.ui.endpoints.registry import EndpointContext, endpoint
+from oceanfs.ui.nesting import locate
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,7 +19,13 @@ class PathAtWhen:
 
 @endpoint
 def look(page: EndpointContext, path: str, when: str | None) -> object:
-    return described(page, page.client.call(Browse(path, when)), when)
+    return described(page, view_of(page, PathAtWhen(path, when)), when)
+
+
+def view_of(page: EndpointContext, place: PathAtWhen) -> PathView:
+    found = locate(page.client.state, place.path, place.when)
+    view = found.client.call(Browse(found.path, place.when))
+    return replace(view, entry=view.entry and found.outer(view.entry))
 
 
 @endpoint
@@ -28,7 +35,7 @@ def nearest(page: EndpointContext, version: int, later: bool) -> int:
 
 def described(page: EndpointContext, view: PathView, when: str | None) -> dict[str, object]:
     when = _pinned_when(view, when)
-    return {"sight": view, "when": when, "download": download_address(page.access, view.entry, when)}
+    return {"sight": view, "when": when, "download": download_address(page.access, page.client.state, view.entry, when)}
 
 
 def _pinned_when(view: PathView, when: str | None) -> str | None:

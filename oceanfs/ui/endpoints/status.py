@@ -4,6 +4,7 @@ from oceanfs.api.history import ReadDiff, by_path
 from oceanfs.api.page import GetOverview
 from oceanfs.api.wording import describe_guarded
 from oceanfs.ui.endpoints.registry import EndpointContext, endpoint
+from oceanfs.ui.endpoints.sharing import sharing_of
 from oceanfs.ui.remedies import remedies_for
 from oceanfs.ui.safety import findings_in
 
@@ -17,6 +18,7 @@ def overview(page: EndpointContext) -> object:
     return {
         "overview": overview,
         "verdict": verdict,
+        "sharing": sharing_of(page.client.state, overview.status),
         "remedies": remedies_for(verdict.kind, verdict.detail, overview),
         "findings": list(findings_in(overview)),
         "warnings": [

@@ -2,13 +2,14 @@
 
 import { confirmAction, performAtOnce } from "./action_dialog.js";
 import { h } from "./dom.js";
+import { sharedAt } from "./nesting.js";
 import { toast } from "./parts.js";
 import { go, refresh } from "./route.js";
 import { ask } from "./server.js";
 import { pathName, whenName } from "./text.js";
 
-function actionButton(page, selector, label, click) {
-  const title = page.overview.may_write ? null : "This device may only read.";
+function actionButton(page, selector, label, click, refusal = null) {
+  const title = page.overview.may_write ? refusal : "This device may only read.";
   return h(selector, { type: "button", click, disabled: title != null, title }, label);
 }
 
@@ -41,7 +42,8 @@ export function restoreButton(page, { path }, when, label = "Restore…") {
       go("files", { path });
     },
   };
-  return actionButton(page, "button.primary", label, () => confirmAction(action));
+  const refusal = sharedAt(path) && "This is from before the directory was shared. Download it, and copy it in.";
+  return actionButton(page, "button.primary", label, () => confirmAction(action), refusal);
 }
 
 // `name` is the path that names this one conflict, and `preview` was made when its sides were shown.

@@ -1,12 +1,15 @@
 // Shows the view that the address names, and keeps the status fresh.
 
 import { add, h, put, update } from "./dom.js";
+import { nesting, sharedAt } from "./nesting.js";
 import { empty, problem } from "./parts.js";
 import { changePlace, returnToPlace } from "./place.js";
-import { current, refresh } from "./route.js";
+import { current, linkIn, refresh } from "./route.js";
 import { searchBox } from "./search.js";
 import { ask } from "./server.js";
+import { sharedNotice } from "./sharing.js";
 import { statusView, verdictView } from "./status.js";
+import { followFolders } from "./switcher.js";
 import { name, number, plain, sentence } from "./text.js";
 import { VIEWS } from "./views.js";
 
@@ -43,6 +46,7 @@ async function overview(signal) {
   const impatience = setTimeout(markStale, PATIENCE_MS, "The daemon does not answer; run `oceanfs-ctl doctor`."),
     report = await ask("overview", {}, signal).finally(() => clearTimeout(impatience)),
     { status } = report.overview;
+  Object.assign(nesting, report.sharing);
   put(element("device"), h(`span.light.${report.verdict.level}`), name(status.device));
   element("device").title = report.verdict.title;
   element("conflict-count").textContent = number(status.conflicts);
@@ -76,8 +80,14 @@ async function draw(signal) {
   if (status) return [...status.children];
   if (report.overview.status.role === "storage")
     return empty("This is a storage device, which has no key and sees no files.");
+  const shared = sharedAt(terms.path);
+  if (shared && view === "files" && terms.at == null) {
+    location.replace(linkIn(shared.folder, "files", { path: shared.path }));
+    return new Promise(() => {}); // The view stays busy until the other folder's has taken its place.
+  }
   const drawView = (await VIEWS.get(view).module)[`${view}View`];
-  return drawView({ overview: report.overview, ask: (question, given) => ask(question, given, signal) }, terms);
+  const page = { overview: report.overview, ask: (question, given) => ask(question, given, signal) };
+  return [sharedNotice(terms.path), await drawView(page, terms)];
 }
 
 async function show() {
@@ -133,5 +143,6 @@ addEventListener("refresh", show);
 element("newer").addEventListener("click", refresh);
 addTabs();
 element("device").before(searchBox());
+followFolders();
 await show();
 setTimeout(poll, POLL_MS);

@@ -2,6 +2,7 @@
 
 import { h, svg } from "./dom.js";
 import { inviteButton, keyButton, removeButton, unlessAdmin } from "./membership.js";
+import { nesting } from "./nesting.js";
 import { ago, counted, moment, name, percent, plain } from "./text.js";
 
 const WIDTH = 224,
@@ -14,12 +15,15 @@ const WIDTH = 224,
 const MIN_SCALE = 0.85;
 
 export function devices({ status, heard }) {
-  const refusal = unlessAdmin(status);
+  const refusal = unlessAdmin(status),
+    isNested = nesting.above.length > 0;
   return h(
     "section.card.devices",
     {},
     table(status, new Map(heard.map((each) => [each.name, new Date(each.time)]))),
-    h("div.row.actions", {}, inviteButton(status), keyButton(status), refusal && h("span.muted", {}, refusal)),
+    isNested
+      ? h("p.muted", {}, "Your own devices join and leave with the folder that this one is in.")
+      : h("div.row.actions", {}, inviteButton(status), keyButton(status), refusal && h("span.muted", {}, refusal)),
     status.members.length > 1 && weights(status),
     status.members.some((each) => !each.weight) && h("div.scroll", { tabindex: 0 }, tree(status)),
   );
@@ -168,7 +172,7 @@ function table(status, heard) {
       progress(member, status),
       share + (member.lent ? ` (${percent(member.lent)} lent)` : ""),
       member.parent == null ? "–" : name(member.parent),
-      member.name !== status.device && !unlessAdmin(status) && removeButton(status, member.name),
+      member.name !== status.device && !nesting.above.length && !unlessAdmin(status) && removeButton(status, member.name),
     ];
     return h(
       "tr",

@@ -41,6 +41,7 @@ export function svg(tag, attributes = {}, ...children) {
 
 const ICONS = {
   directory: "M3 6h6l2 2.5h10V19H3z",
+  shared: "M9 11a3 3 0 1 0 0-6 3 3 0 0 0 0 6zM3 19c0-6 12-6 12 0M16 11a3 3 0 0 0 0-6M18 14.5c2 .7 3 2.2 3 4.5",
   file: "M6 3h8l4 4v14H6zM14 3v4h4",
   symlink: "M5 19v-5a5 5 0 0 1 5-5h9M15 5l4 4-4 4",
   other: "M12 4l8 8-8 8-8-8z",

@@ -7,6 +7,7 @@ import { listing } from "./folder.js";
 import { asWhen, crumbs, downloadLink, field, form, problem, whenChoices } from "./parts.js";
 import { thumbnailsButton } from "./pictures.js";
 import { go, link } from "./route.js";
+import { guestsCard, shareButton } from "./sharing.js";
 import { amount, fromNs, moment, number } from "./text.js";
 
 export async function filesView(page, { path = "", at = null }) {
@@ -29,6 +30,7 @@ export async function filesView(page, { path = "", at = null }) {
     return [heading, await filePage(page, { path, at, sight, when, download }, whenForm)];
   return [
     heading,
+    path === "" && at == null && guestsCard(page.overview.status),
     travel(page, sight, path, at, whenForm),
     h(
       "div.row.toolbar",
@@ -40,6 +42,7 @@ export async function filesView(page, { path = "", at = null }) {
       at != null && h("a.button", { href: link("compare", { path, old: when }) }, "Compare with now"),
       downloadLink(download, "Download as tar"),
       at != null && restoreButton(page, entry, when),
+      at == null && path !== "" && shareButton(page.overview.status, path),
     ),
     await listing(page, entry, when),
   ];

@@ -1,10 +1,11 @@
 // What a directory holds.
 
 import { add, h, put } from "./dom.js";
+import { sharedAt } from "./nesting.js";
 import { empty, field, pager } from "./parts.js";
 import { thumbnail } from "./pictures.js";
 import { recalled, remember } from "./place.js";
-import { link } from "./route.js";
+import { link, linkIn } from "./route.js";
 import { amount, baseName, fromNs, moment, name, number, plain } from "./text.js";
 
 const COLUMNS = [
@@ -83,6 +84,7 @@ function head(sort, sortBy) {
 }
 
 function row(page, entry, at) {
+  const shared = at == null && sharedAt(entry.path);
   return h(
     "tr",
     {},
@@ -91,9 +93,10 @@ function row(page, entry, at) {
       {},
       h(
         "a.entry",
-        { href: link("files", { path: entry.path, at }) },
+        { href: shared ? linkIn(shared.folder, "files") : link("files", { path: entry.path, at }) },
         thumbnail(page, entry, at),
         name(baseName(entry.path)),
+        shared && h("span.chip", {}, "shared"),
       ),
     ),
     h("td.amount", {}, amount(entry)),

@@ -35,11 +35,16 @@ export function inviteButton(status, chosen = "writer") {
       field("Or this device calls it at", { name: "dial", placeholder: "server.example:7411" }),
     ),
   ];
-  const work = async (values) => invitation(await ask("invite", values));
+  const work = async (values) =>
+    invitation(
+      await ask("invite", values),
+      "Install OceanFS on the new device, and paste this line into a terminal there.",
+      "It lets one device join within an hour, so send it as you would a password. Leave this device on.",
+    );
   return guardedButton(`${title}…`, unlessAdmin(status), () => askThen(title, body(), "Make the invitation", work));
 }
 
-function invitation(line) {
+export function invitation(line, instruction, terms) {
   const text = h("code.paste", {}, line);
   async function click(event) {
     getSelection().selectAllChildren(text);
@@ -49,10 +54,10 @@ function invitation(line) {
     );
   }
   return [
-    h("p", {}, "Install OceanFS on the new device, and paste this line into a terminal there."),
+    h("p", {}, instruction),
     text,
     h("p", {}, h("button.primary", { type: "button", autofocus: true, click }, "Copy")),
-    h("p.muted", {}, "It lets one device join within an hour, so send it as you would a password. Leave this device on."),
+    h("p.muted", {}, terms),
   ];
 }
 

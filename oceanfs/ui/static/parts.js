@@ -1,8 +1,9 @@
 // Pieces that several views use.
 
 import { add, h, put } from "./dom.js";
+import { nesting } from "./nesting.js";
 import { pagesToReload, recordPages } from "./place.js";
-import { link } from "./route.js";
+import { link, linkIn } from "./route.js";
 import { ask } from "./server.js";
 import { name, pathName, sentence, whenText } from "./text.js";
 
@@ -22,13 +23,18 @@ export function toast(...words) {
   toastTimer = setTimeout(() => put(element), element.querySelector("button") ? 5 * TOAST_MS : TOAST_MS);
 }
 
+// In a shared directory they begin in the folders above it, whose present files they lead back to.
 export function crumbs(path, linkTo) {
-  const steps = path.split("/").filter(Boolean);
-  const above = steps.map((step, at) => [
-    h("span.slash", {}, "/"),
-    h("a", { href: linkTo(steps.slice(0, at + 1).join("/")) }, name(step)),
-  ]);
-  return h("h1.crumbs", {}, h("a", { href: linkTo("") }, "Volume"), above);
+  const outer = nesting.above.map((each) => [each.path, (above) => linkIn(each.folder, "files", { path: above })]);
+  const labels = ["Volume"],
+    addresses = [];
+  for (const [part, addressOf] of [...outer, [path, linkTo]]) {
+    const steps = part.split("/").filter(Boolean);
+    addresses.splice(labels.length - 1, 1, addressOf(""), ...steps.map((_, at) => addressOf(steps.slice(0, at + 1).join("/"))));
+    labels.push(...steps.map(name));
+  }
+  const crumb = (label, at) => [at > 0 && h("span.slash", {}, "/"), h("a", { href: addresses[at] }, label)];
+  return h("h1.crumbs", {}, labels.map(crumb));
 }
 
 // A field whose list is "whens" takes a WHEN. It shows a time, and `form` reads one, in the browser's zone.

@@ -27,6 +27,12 @@ export function link(view, terms = {}) {
   return `#${[view, ...given.map(([key, value]) => `${key}=${encode(String(value))}`)].join("&")}`;
 }
 
+// The folder is in the query, so going to another loads the page anew, and nothing of one is left to act on the other.
+const query = new URLSearchParams(location.search);
+export const TOKEN = query.get("token") ?? "";
+export const FOLDER = query.get("folder") ?? "";
+export const linkIn = (folder, view, terms) => `/?${new URLSearchParams({ folder, token: TOKEN })}${link(view, terms)}`;
+
 export function current() {
   const [view, ...pairs] = location.hash.slice(1).split("&");
   const terms = pairs.map((pair) => pair.split(/=(.*)/s)).map(([key, value = ""]) => [key, decode(value)]);

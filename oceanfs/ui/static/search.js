@@ -2,9 +2,10 @@
 
 import { restoreButton } from "./actions.js";
 import { h, icon, put } from "./dom.js";
+import { nesting, sharedAt } from "./nesting.js";
 import { crumbs, empty, field, form, problem } from "./parts.js";
 import { recalled, remember } from "./place.js";
-import { current, go, link } from "./route.js";
+import { current, go, link, linkIn } from "./route.js";
 import { baseName, moment, name, number, pathName, percent, plain, size } from "./text.js";
 
 const LIMITS = [100, 500, 5000];
@@ -50,6 +51,17 @@ export async function searchView(page, { words = "", deleted = null }) {
   return [
     h("h1", {}, words ? ["Names with “", name(words), "”"] : deleted ? "Everything that was deleted" : "Every name"),
     h("div.row.toolbar.choices", {}, choice("Past and present", null), choice("Only deleted", "1")),
+    nesting.shared.length > 0 &&
+      h(
+        "p.banner.shared",
+        {},
+        "A shared directory has a search of its own: ",
+        nesting.shared.map(({ folder, path }, at) => [
+          at > 0 && ", ",
+          h("a", { href: linkIn(folder, "search", { words, deleted }) }, pathName(path)),
+        ]),
+        ".",
+      ),
     h("section.card.flush", {}, await list.load()),
   ];
 }
@@ -132,13 +144,14 @@ class FoundList {
 
   #row({ path, when, kind, size_bytes, removal }) {
     const label = this.terms.directory == null ? pathName(path) : name(baseName(path)),
-      canRestore = removal && removal.moved_to == null,
+      wasShared = sharedAt(path)?.path,
+      canRestore = removal && !wasShared && removal.moved_to == null,
       how = removal?.is_reused ? [when, "Restore over it…"] : [null];
     return h(
       `tr${removal ? ".gone" : ""}`,
       {},
       h("td", {}, h("a.entry", { href: link("files", { path, at: when }) }, icon(kind), label)),
-      h("td.fate", {}, removal && fateOf(removal)),
+      h("td.fate", {}, wasShared ? "From before it was shared" : removal && fateOf(removal)),
       h("td.amount", {}, kind === "file" && size(size_bytes)),
       h("td.action", {}, canRestore && restoreButton(this.page, { path: removal.place, kind }, ...how)),
     );

@@ -1,12 +1,15 @@
 // Asks the page's server.
 
-const headers = { Authorization: `Bearer ${new URLSearchParams(location.search).get("token")}` };
+import { FOLDER, TOKEN } from "./route.js";
+
+const headers = { Authorization: `Bearer ${TOKEN}` };
 const GONE = "The daemon or this page's server has stopped. Run `oceanfs-ctl ui` for a new address.";
 
-export async function ask(question, terms = {}, signal = null) {
+export async function ask(question, terms = {}, signal = null, folder = FOLDER) {
   let answer, reply;
   try {
-    reply = await fetch(`/api/${question}`, { method: "POST", headers, body: JSON.stringify(terms), signal });
+    const address = `/api/${question}?${new URLSearchParams({ folder })}`;
+    reply = await fetch(address, { method: "POST", headers, body: JSON.stringify(terms), signal });
     answer = await reply.json();
   } catch {
     throw new Error(GONE);

@@ -2,8 +2,10 @@
 
 import { devices } from "./devices.js";
 import { h, icon } from "./dom.js";
+import { nesting } from "./nesting.js";
 import { remedyButtons } from "./remedies.js";
 import { link } from "./route.js";
+import { guestsCard } from "./sharing.js";
 import { counted, name, sentence, size } from "./text.js";
 import { uncommitted } from "./uncommitted.js";
 
@@ -42,6 +44,7 @@ export async function statusView(report) {
         warnings.map((each) => h("li", {}, h("span", {}, sentence(each.text)), buttons(each.remedies))),
       ),
     ],
+    nesting.above.length > 0 && [h("h2", {}, "Guests"), guestsCard(status)],
     h("h2", {}, "Devices"),
     devices(overview),
     h("h2", {}, "This device"),

@@ -4,6 +4,7 @@ import { actionNote } from "./action_notes.js";
 import { add, h } from "./dom.js";
 import { asWhen, changeRow, crumbs, empty, field, form, pager, problem, whenChoices } from "./parts.js";
 import { go, link } from "./route.js";
+import { earlierHistory } from "./sharing.js";
 import { clock, counted, day, name, number, visible } from "./text.js";
 
 const LISTED_SNAPSHOTS = 12;
@@ -33,6 +34,7 @@ export async function timelineView(page, { path = "", from = null }) {
           whenChoices(snapshots),
         ),
         h("span.grow"),
+        earlierHistory(path),
         h("a.button", { href: link("compare", { path }) }, "Compare two versions"),
       ),
       snapshots.length > 0 &&
