@@ -91,12 +91,19 @@ def check_change(change: RosterChange, tip: Tip, proposer: DeviceId) -> None:
     if claimed != with_wrapped_keys(expected, lambda id, _: wrapped.get(id, b""), claimed.earlier_secrets):
         raise NotAllowed("A roster is not the one that its grounds lead to.")
     if change.recovered_by is None and not may_propose(proposer, tip.roster, expected):
-        raise NotAllowed("A new key epoch was not begun by an admin that stays one.")
+        raise NotAllowed("A new key epoch was not begun by an admin that stays one, or a guest handed out the key.")
 
 
 def may_propose(proposer: DeviceId, old: Roster, new: Roster) -> bool:
     """Only an admin that stays one may begin a key epoch, since the proposer learns the new secret."""
+    if not may_key_owners(old, proposer) and any(m.wrapped_secret == UNWRAPPED and not m.is_guest for m in new.members):
+        return False
     return new.key_epoch == old.key_epoch or (old.is_admin(proposer) and new.is_admin(proposer))
+
+
+def may_key_owners(roster: Roster, proposer: DeviceId) -> bool:
+    """Nobody else can check what is wrapped for a device, so a guest could lock one of the owner's out."""
+    return proposer not in roster or not roster[proposer].is_guest or roster.is_admin(proposer)
 
 
 def is_moved_in(motion: Signed[Motion], tip: Tip) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import trio
 
 from oceanfs.blocks.names import SealedRoot
-from oceanfs.consensus.admissions import Admissions
+from oceanfs.consensus.admissions import Admissions, WaitingAdmission
 from oceanfs.consensus.elections import Elections
 from oceanfs.consensus.eligibility import VotingEligibility
 from oceanfs.history.version import AppliedUpdate, RosterChange, Tip, VersionRecord
@@ -18,7 +18,7 @@ from oceanfs.ledger.motions import Motions
 from oceanfs.merge.rules import MERGE_RULES
 from oceanfs.peers.peers import Peers
 from oceanfs.transfer.fetcher import RETRY_S, Unavailable
-from oceanfs.voting.amendments import amended
+from oceanfs.voting.amendments import amended, may_key_owners
 from oceanfs.voting.currency import is_scattered
 from oceanfs.voting.version_run import MAX_RUN_VERSIONS, Candidate
 from oceanfs.workspace.applier import ApplyEffect
@@ -91,8 +91,13 @@ class Proposer:
         if ledger.unsent and not self._peers.has_quorum():  # A candidate would keep their states on the disk.
             return False
         has_updates = len(ledger.pending.ready) > len(self._stack.waiting)
-        work = has_updates or self._admissions.waiting() or self._eligibility.renewals or ledger.holdings.transfers
+        work = has_updates or self._admissible() or self._eligibility.renewals or ledger.holdings.transfers
         return bool(work or self._motions.next_for(self._identity.id))
+
+    def _admissible(self) -> list[WaitingAdmission]:
+        may_admit_all = may_key_owners(self._ledger.roster, self._identity.id)
+        waiting = self._admissions.waiting()
+        return [each for each in waiting if may_admit_all or each.admission.body.invitation.body.for_guest]
 
     def _has_own_work(self) -> bool:
         own_id = self._identity.id
@@ -124,7 +129,7 @@ class Proposer:
         """Builds a roster change with every transfer known here, and either one motion or one admission."""
         holdings = self._ledger.holdings
         motions = self._motions.next_for(self._identity.id)
-        admission = next((each.admission for each in self._admissions.waiting() if not motions), None)
+        admission = next((each.admission for each in self._admissible() if not motions), None)
         if not (motions or admission or holdings.transfers):
             return None
         renumbers = is_scattered(holdings.roster)

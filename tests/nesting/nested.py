@@ -5,6 +5,7 @@ import os
 import time
 from contextlib import closing
 
+from oceanfs.api.nesting import ListNested
 from oceanfs.blocks.store import Store
 from oceanfs.history.motion import Nesting
 from oceanfs.history.roster import NestedFolder, aguid_for
@@ -28,6 +29,7 @@ def share(device: Device) -> None:
     with closing(Store(top.store)) as store:
         Motions(identity, store, Ledger(store)).move(Nesting(NestedFolder(volume, 12345)))
     device.start()
+    wait_for(lambda: device.client.call(ListNested()), "the record")
 
 
 def nested(device: Device) -> Device:

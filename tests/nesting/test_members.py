@@ -43,8 +43,7 @@ def test_a_device_that_was_off_joins_through_a_storage_device_and_votes_only_the
     (left / "store.new").mkdir(parents=True)
     (left / "store.new" / "index").write_text("torn")
     (left / "device.key.new").write_text("torn")
-    wait_for(lambda: nested(cat).status().version == nested(box).status().version if cat.start() else 0, "cat")
-    wait_until_connected(nested(cat), nested(box))
+    wait_until_connected(nested(cat.start()), nested(box))
     assert has(nested(cat), "plan")
 
     ann.start()
@@ -131,3 +130,29 @@ def test_a_device_that_retires_leaves_its_work_with_the_owners_other_device(flee
     wait_for(lambda: roles(nested(ann)) == {"ann": "admin", "gus": "writer"}, "bob to be gone")
     assert weights(nested(ann)) == {"ann": 1}
     assert has(nested(ann), "last")
+
+
+def test_a_member_that_another_has_not_heard_of_still_proves_itself_and_brings_the_folder(fleet: Fleet) -> None:
+    ann = fleet.founder()
+    share(ann)
+    bob = fleet.invited(ann, "bob", voter=False)
+    nested(bob)
+    bob.stop()
+    cat = fleet.invited(ann, "cat", voter=False)
+    nested(cat)
+    ann.stop()
+    wait_until_connected(bob.start(), cat)
+    wait_until_connected(nested(bob), nested(cat))
+
+
+def test_a_device_that_syncs_by_bundle_is_told_what_it_lacks(fleet: Fleet) -> None:
+    ann = fleet.founder()
+    cabin = fleet.invited(ann, "cabin")
+    cabin.go_offline()
+    share(ann)
+    assert "leaves out what is done in shared directories" in ann.ctl("bundle", "create", "b").stderr
+    cabin.client.apply_bundle(ann.home / "b")
+    assert "bundles do not carry shared directories" in cabin.warnings()["shared_not_joined"]
+    cabin.go_online()
+    nested(cabin)
+    assert "shared_not_joined" not in cabin.warnings()

@@ -21,6 +21,7 @@ from oceanfs.voting.version_run import InvalidRun
 log = logging.getLogger(__name__)
 
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 60
+USUAL_JOIN_S = 30
 
 
 class NestedJoiner:
@@ -30,6 +31,7 @@ class NestedJoiner:
         self._context, self._device = context, context.device
         self._joined: set[Aguid] = set()
         self._problems: dict[Aguid, str] = {}
+        self._missed_since_s: dict[Aguid, float] = {}
 
     async def run(self) -> None:
         signals, delay_s = self._device.ledger.changed | self._device.nested_histories.changed, FIRST_RETRY_S
@@ -48,14 +50,18 @@ class NestedJoiner:
         lacks = "A directory is shared, and this device lacks what has been done in it since."
         if problem := next(filter(None, map(self._problems.get, missing)), None):
             yield Caution("shared_not_joined", lacks, problem)
-        elif missing and not self._device.peers.by_id:
+        elif any(self._is_overdue(volume) for volume in missing):
             advice = "Connect to a device that has it; bundles do not carry shared directories."
             yield Caution("shared_not_joined", lacks, advice)
+
+    def _is_overdue(self, volume: Aguid) -> bool:
+        return not self._device.peers.by_id or trio.current_time() > self._missed_since_s[volume] + USUAL_JOIN_S
 
     def _missing(self) -> list[Aguid]:
         live = (each.volume for each in self._device.ledger.roster.nested if not each.ended)
         unknown = [volume for volume in live if volume not in self._joined]
         self._joined.update(volume for volume in unknown if self._context.state.nested(volume).has_volume)
+        self._missed_since_s = {volume: self._missed_since_s.get(volume, trio.current_time()) for volume in unknown}
         return [volume for volume in unknown if volume not in self._joined]
 
     def _offers(self) -> dict[Aguid, list[NestedHistoryProtocol]]:
