@@ -17,7 +17,7 @@ class NestedEntry:
     is_unshared: bool = False
 
 
-class ListNested(Request[list[NestedEntry]]):
+class ListNested(Request[tuple[NestedEntry, ...]]):
     """Lists the nested folders that this device has. Each one's own socket lists those inside it."""
 
 

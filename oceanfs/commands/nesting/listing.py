@@ -8,7 +8,7 @@ from oceanfs.volume.inode import Ino
 
 
 @handles(ListNested)
-async def list_nested(context: Context, request: ListNested) -> list[NestedEntry]:
+async def list_nested(context: Context, request: ListNested) -> tuple[NestedEntry, ...]:
     entries, workspace = [], context.device.workspace
     for folder in context.device.ledger.roster.nested:
         if (state := context.state.nested(folder.volume)).has_volume:
@@ -17,4 +17,4 @@ async def list_nested(context: Context, request: ListNested) -> list[NestedEntry
                 path = os.fsdecode(workspace.working.layers.shared.path_of(directory))
             name = os.path.basename(path or "") or state.path.name
             entries.append(NestedEntry(str(state.path), None if folder.ended else path, name, folder.ended))
-    return entries
+    return tuple(entries)
