@@ -237,7 +237,7 @@ class Device:
         self._fork_healer = ForkHealer(identity, store, ledger, elections)
 
         # The archive, and this device's place among the others.
-        fragments = self.fragments = FragmentStore(ledger, store.space, peers)
+        self.fragments: FragmentStore = FragmentStore(ledger, store.space, peers, parent.fragments if parent else None)
         self.archiver = Archiver(
             identity,
             store,
@@ -247,12 +247,15 @@ class Device:
             port,
             addresses,
             replicator,
-            fragments,
+            self.fragments,
             inventory,
             repairer,
             archive,
         )
-        self.census = Census(own_id, store, ledger, motions, peers, replicator, self.holders, self.archiver)
+        above = parent.census if parent else None
+        self.census: Census = Census(
+            own_id, store, ledger, motions, peers, replicator, self.holders, self.archiver, above
+        )
         exposure = ExposureWatch(own_id, store, ledger, self.census)
         self.notifier = Notifier(store, ledger, workspace, self.resolvers, exposure) if workspace else None
         in_progress = partial(roots_in_progress, ledger, fetcher, elections, workspace)
@@ -270,7 +273,7 @@ class Device:
             newest,
         )
         self._announcer = DhtAnnouncer(
-            own_id, ledger, peers, port, addresses, replicator, dht, finder, inventory.dht_record
+            own_id, ledger, peers, port, addresses, replicator, dht, finder, self.archiver.dht_record
         )
         working = workspace.working if workspace else None
         self.child_lease = ChildLease(

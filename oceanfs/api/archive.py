@@ -42,8 +42,21 @@ class OtherArchive:
 
 
 @dataclass(frozen=True, slots=True)
+class SharedArchive:
+    """What the archive holds of one shared directory, which has versions of its own."""
+
+    name: str
+    """The directory's path, or on a storage device the start of its volume's id."""
+    version: int | None
+    newest: int | None
+    """This is None if the directory's folder does not run on this device."""
+    recoverable: bool
+    can_lose: int
+
+
+@dataclass(frozen=True, slots=True)
 class ArchiveStatus:
-    """What this device's archive holds, and how many targets it can lose."""
+    """What this device's archive holds, and how many targets it can lose. All but the versions cover `shared` too."""
 
     need: int | None
     """How many targets it takes to recover, or None if this device has no archive."""
@@ -62,6 +75,7 @@ class ArchiveStatus:
     has_offloaded: bool
     warnings: tuple[str, ...]
     others: tuple[OtherArchive, ...] = ()
+    shared: tuple[SharedArchive, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

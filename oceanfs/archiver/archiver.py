@@ -29,13 +29,15 @@ from oceanfs.archiver.writer import ArchiveWriter, RecoveryNotes
 from oceanfs.blocks.names import Bguid
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
-from oceanfs.keys.identity import Identity
+from oceanfs.keys.identity import DeviceId, Identity
 from oceanfs.ledger.departure_notices import DepartureNotices
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.location.records import ArchiveLocation
 from oceanfs.net.address import Address, reachable_at
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peers
 from oceanfs.peers.port import Port
+from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.replicator import Replicator
 
 log = logging.getLogger(__name__)
@@ -79,6 +81,8 @@ class Archiver:
         self.sites: dict[Destination, ArchiveSite] = {}
         self._working, self._background = trio.Lock(), trio.CancelScope()
         self._advanced_s, self._advanced_bytes, self._checked_s = -math.inf, 0, -math.inf
+        self.changed = Signal()
+        """Fires when the plan has changed, and after each round."""
 
     @property
     def problem(self) -> str | None:
@@ -90,6 +94,10 @@ class Archiver:
         """The targets that were tried, and failed."""
         sites = self.repairer.group.sites
         return [site.name for site in sites if site.problem not in (None, NOT_ASKED)]
+
+    def dht_record(self, archiver: DeviceId) -> ArchiveLocation | None:
+        """The members of a shared folder are different people, who learn nothing of each other's targets."""
+        return None if self._ledger.roster.is_shared else self.inventory.dht_record(archiver)
 
     def configure(self, *, interval_s: float, patrol_s: float, check_s: float) -> None:
         self.interval_s, self._patrol.pause_s, self.check_s = interval_s, patrol_s, check_s
@@ -119,6 +127,7 @@ class Archiver:
             self._follow(plan)
             self._save_mountpoints()
             self._advanced_s = -math.inf
+            self.changed.fire()
             await self._store.sync()
 
     @asynccontextmanager
@@ -135,6 +144,7 @@ class Archiver:
                     self._writer.note_changes()
                     if not self.inventory.progress.is_stale:
                         break
+            self.changed.fire()
             yield
 
     async def survey(self, timeout_s: float) -> None:
@@ -179,6 +189,7 @@ class Archiver:
                 async with self._working:
                     seen = self._news()
                     await self._round_in_background()
+            self.changed.fire()
             sites = self.repairer.group.sites
             has_faults = any(site.answers and (site.refusal or site.unsound) for site in sites)
             is_failing = self._failure is not None or has_faults

@@ -30,7 +30,9 @@ MIN_OBJECT_BYTES = 4096
 class FragmentStore:
     """Serves other members' requests for their fragments, within this device's quota."""
 
-    def __init__(self, ledger: Ledger, space: Space, peers: Peers) -> None:
+    def __init__(self, ledger: Ledger, space: Space, peers: Peers, parent: "FragmentStore | None" = None) -> None:
+        """With a `parent`, that of the folder which this one is nested in, it keeps nothing for guests."""
+        self._parent = parent
         self._ledger, self._space, self.peers, self.opened = ledger, space, peers, Signal()
         self._target: DirectoryTarget | None = None
         self._quota_bytes = 0
@@ -48,7 +50,7 @@ class FragmentStore:
         is_allowed = roster.may_write(asker) or (isinstance(message, GetObject | ListObjects) and asker in roster)
         if not is_allowed or not (isinstance(message, ListObjects) or id_in(message.name)):
             return ObjectReply(message.request, ObjectError.NOT_ALLOWED)
-        if target is None:
+        if target is None or self._is_guest(asker):
             return ObjectReply(message.request, ObjectError.NO_QUOTA)
         try:
             if isinstance(message, GetObject):
@@ -63,6 +65,10 @@ class FragmentStore:
         except trio.Cancelled:
             self._sizes = None  # a thread may go on writing
             raise
+
+    def _is_guest(self, device: DeviceId) -> bool:
+        parent = self._parent
+        return parent is not None and (device not in parent._ledger.roster or parent._is_guest(device))
 
     async def _change(
         self, target: DirectoryTarget, folder: str, message: PutObject | ListObjects | DeleteObject

@@ -34,6 +34,10 @@ _INHERITED = (
     "upload_limit",
     "download_limit",
     "lend_after",
+    "archive_quota",
+    "archive_interval",
+    "archive_patrol",
+    "archive_check",
 )
 """A nested folder takes these from its top folder."""
 
@@ -87,7 +91,7 @@ async def _apply(context: Context, settings: Settings) -> None:
         device.cache.configure(_bytes(settings.cache_size))
     if device.hold_host is not None:
         device.hold_host.configure(_bytes(settings.hold_size), int(min(_seconds(settings.hold_time), MAX_HOLD_S)))
-    device.fragments.configure(context.state.fragments, _bytes(settings.archive_quota))
+    device.fragments.configure(context.state.top.fragments, _bytes(settings.archive_quota))
     device.archiver.configure(
         interval_s=_seconds(settings.archive_interval),
         patrol_s=_seconds(settings.archive_patrol),

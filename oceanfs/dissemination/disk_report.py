@@ -1,9 +1,9 @@
 """What a member tells the others about its disk, so that each of them can count disks and not names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from oceanfs.disks.identity import MARK_BYTES, MAX_MARKS, DiskIdentity
-from oceanfs.encoding.shapes import Malformed
+from oceanfs.encoding.shapes import ADDED, Malformed
 from oceanfs.keys.identity import DeviceId
 
 
@@ -17,6 +17,8 @@ class DiskReport:
     recovery_keys: tuple[DeviceId, ...] = ()
     """The recovery keys whose files were exported onto this same disk, and are still there."""
     has_offloaded: bool = False
+    awaits_archive: bool = field(default=False, metadata=ADDED)
+    """In a nested folder: whether this member has an archive of the parent, which has nothing of this folder yet."""
 
     def __post_init__(self) -> None:
         disk = self.identity

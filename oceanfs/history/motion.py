@@ -1,9 +1,10 @@
 """What a member can ask a version to change in the roster. Any member may carry a motion, and none can alter it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from oceanfs.blocks.names import Ref
+from oceanfs.encoding.shapes import ADDED
 from oceanfs.history.policy import RetentionPolicy
 from oceanfs.history.relay_address import RelayAddress
 from oceanfs.history.roster import Aguid, NestedFolder, Role
@@ -40,6 +41,8 @@ class KeyExport:
 
     key: DeviceId
     exchange_key: ExchangeKey
+    made_by: DeviceId | None = field(default=None, metadata=ADDED)
+    """For a key that a shared folder takes from its parent, the device that exported it there."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,6 +7,7 @@ from pathlib import Path
 import trio
 
 from oceanfs.api.archive import ArchiveTarget
+from oceanfs.archive.objects import version_in
 from oceanfs.archive.site_group import for_each
 from oceanfs.archiver.archiver import Archiver
 from oceanfs.blocks.store import Store
@@ -14,7 +15,8 @@ from oceanfs.disks.identity import DiskIdentity
 from oceanfs.disks.probe import identify_directory, identify_server
 from oceanfs.dissemination.disk_report import DiskReport
 from oceanfs.history.motion import KeyExport
-from oceanfs.history.roster import Member
+from oceanfs.history.roster import Member, Roster
+from oceanfs.history.vector import Vector
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
@@ -49,7 +51,11 @@ class Census:
         replicator: Replicator,
         holders: VersionHolders,
         archiver: Archiver,
+        parent: "Census | None" = None,
     ) -> None:
+        """`parent` is the census of the folder that this one is nested in."""
+        self._parent = parent
+        self._top: Census = self if parent is None else parent._top
         self._own_id, self._store, self._ledger, self._motions, self._peers = own_id, store, ledger, motions, peers
         self._replicator, self._archiver = replicator, archiver
         self._disk, self._locator = identify_directory(store.directory / "packs"), DiskLocator()
@@ -58,11 +64,23 @@ class Census:
         self.key_files = KeyFiles(self._disk, store, self._locator)
         self.archive_health = ArchiveHealthCache()
         self._last_archive: ArchiveCopy | None = None
-        peers.disk = DiskReport(self._disk, self._is_sound(None), (), self._has_offloaded)
+        peers.disk = DiskReport(self._disk, self._is_sound(None), (), self._has_offloaded, self._awaits_archive)
+
+    def is_guest(self, device: DeviceId) -> bool:
+        """Whether a member is not one of the top folder's. Its owner may delete its copy and key, so neither counts."""
+        return device != self._own_id and device not in self._top._ledger.roster
+
+    @property
+    def has_exported_key(self) -> bool:
+        return any(key.is_exported for key in self._top._ledger.roster.recovery_keys)
+
+    def takes_all_keys(self, roster: Roster) -> bool:
+        """Whether each of the top folder's exported recovery keys opens a version of this folder with that roster."""
+        return all(roster.recovery_key(key.id) for key in self._top._ledger.roster.recovery_keys if key.is_exported)
 
     async def take(self, version: int | None = None) -> Copies:
         """Returns the copies of a version, or of the one that is the newest when this returns."""
-        key_files, archive = await self.key_files.still_here(), await self._archive()
+        key_files, archive = await self._top.key_files.still_here(), await self._archive()
         self._last_archive = archive
         self.sightings.refresh()
         self._declare(key_files, archive)
@@ -78,8 +96,9 @@ class Census:
             is_sound=self._is_sound(archive),
             has_offloaded=self._has_offloaded,
         )
-        others = tuple(self._copy_on(each, version) for each in roster.members if each.id != self._own_id)
-        return Copies(version, own, others, archive, self._recovery_keys(key_files))
+        counted = (each for each in roster.members if each.id != self._own_id and not self.is_guest(each.id))
+        others = tuple(self._copy_on(each, version) for each in counted)
+        return Copies(version, own, others, archive, self._top._recovery_keys(key_files, roster))
 
     async def run(self) -> None:
         archive_due_s = 0.0
@@ -88,15 +107,26 @@ class Census:
                 self._last_archive = await self._archive()
                 archive_due_s = began_s + (trio.current_time() - began_s) / ARCHIVE_SHARE
             self._declare(await self.key_files.still_here(), self._last_archive)
-            await trio.sleep(TICK_S)
+            deadline_s = trio.current_time() + TICK_S
+            await self._archiver.changed.until_changed(lambda: self._awaits_archive, self._awaits_archive, deadline_s)
             self.sightings.refresh()
             self.sightings.save_due()
 
     def _declare(self, key_files: dict[DeviceId, Path], archive: ArchiveCopy | None) -> None:
-        keys = tuple(key.id for key in self._ledger.roster.recovery_keys if key.id in key_files)
-        if (report := DiskReport(self._disk, self._is_sound(archive), keys, self._has_offloaded)) != self._peers.disk:
+        keys = tuple(key.id for key in self._ledger.roster.recovery_keys if key.id in key_files and not self._parent)
+        report = DiskReport(self._disk, self._is_sound(archive), keys, self._has_offloaded, self._awaits_archive)
+        if report != self._peers.disk:
             self._peers.disk = report
             self._peers.changed.fire()
+
+    @property
+    def _awaits_archive(self) -> bool:
+        """A nested folder's first update brings the directory's content, so an archive from before that has nothing."""
+        if self._parent is None or self._top._archiver.inventory.plan is None:
+            return False
+        archived = version_in(self._archiver.inventory.progress.head)
+        record = None if archived is None else self._ledger.chain.find(archived)
+        return archived is None or (record is not None and record.body.vector == Vector())
 
     @property
     def _has_offloaded(self) -> bool:
@@ -131,11 +161,15 @@ class Census:
             silent_s=silent_s,
         )
 
-    def _recovery_keys(self, own_files: dict[DeviceId, Path]) -> RecoveryKeys:
-        """A key works once the roster has it. The founder's first is there from the start, and the rest by commit."""
+    def _recovery_keys(self, own_files: dict[DeviceId, Path], opened: Roster) -> RecoveryKeys:
+        """Counts those of this folder's keys that open the folder with the roster `opened`: this one, or a nested one.
+
+        A key works once the roster has it. The founder's first is there from the start, and the rest by commit.
+        """
         roster, actions = self._ledger.roster, (motion.body.action for motion in self._motions.waiting())
         waiting = {action.key for action in actions if isinstance(action, KeyExport)}
         working = {key.id for key in roster.recovery_keys if key.is_exported or key.id in waiting}
+        waiting, working = waiting | working, {key for key in working if opened.recovery_key(key) is not None}
         devices = *roster.members, *(each.member for each in roster.departed)  # A key goes with its device's disk.
         reports = ((each.name, self.sightings.of(each.id).disk) for each in devices)
         left = {key: f"the disk of {name}" for name, report in reports if report for key in report.recovery_keys}

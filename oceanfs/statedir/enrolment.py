@@ -163,7 +163,9 @@ class Enrolment:
 
 
 @contextmanager
-def enrolling(state: StateDirectory, settings: SettingsFile, source: str = "") -> Iterator[Enrolment]:
+def enrolling(
+    state: StateDirectory, settings: SettingsFile, source: str = "", identity: Identity | None = None
+) -> Iterator[Enrolment]:
     """Yields a draft store, which becomes the store on success. Only an attempt from the same `source` resumes one."""
     draft, enrolment = state.draft_store, None
     with _made_unless_failed(state.path), state.locked():
@@ -179,6 +181,7 @@ def enrolling(state: StateDirectory, settings: SettingsFile, source: str = "") -
         try:
             with closing(Store(draft)) as store:
                 enrolment = Enrolment(state, store, resumed)
+                enrolment.identity = identity or enrolment.identity
                 save_identity(state.key_file, enrolment.identity)
                 yield enrolment
             settings.save()

@@ -8,7 +8,7 @@ from pathlib import Path
 from blake3 import blake3
 
 from oceanfs.errors import OceanError
-from oceanfs.history.roster import Aguid
+from oceanfs.history.roster import Aguid, Roster
 from oceanfs.keys.identity import Identity, Seed
 from oceanfs.syscalls import sync_directory
 
@@ -39,8 +39,10 @@ def write_recovery_key(path: Path, volume: Aguid, key: Identity) -> None:
         sync_directory(path.parent)
 
 
-def recovery_key_in(data: bytes, volume: Aguid) -> Identity:
-    return recovery_keys_in(data, volume)[0][1]
+def recovery_key_in(data: bytes, volume: Aguid, roster: Roster | None = None) -> Identity:
+    """A shared folder takes its parent's keys, whose files name the parent. So a key in the `roster` will do too."""
+    known = [key for _, key in recovery_keys_in(data) if roster and roster.recovery_key(key.id)]
+    return known[0] if known else recovery_keys_in(data, volume)[0][1]
 
 
 def recovery_keys_in(data: bytes, volume: Aguid | None = None) -> list[tuple[Aguid, Identity]]:

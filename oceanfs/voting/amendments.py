@@ -280,8 +280,12 @@ def _without(roster: Roster, device: DeviceId, number: int) -> Roster:
 
 
 def _revoked(roster: Roster, action: Revocation, number: int) -> Roster:
-    """A device that has retired still has the secret, so it too can be revoked."""
-    if roster.departure_of(action.device) is None:
+    """A device that has retired still has the secret, so it too can be revoked.
+
+    So can one that never joined a shared folder, if that took a recovery key of its making from the parent.
+    """
+    has_made_key = any(key.made_by == action.device for key in roster.recovery_keys)
+    if action.device in roster or (roster.departure_of(action.device) is None and not has_made_key):
         roster = _without(roster, action.device, number)
     return _rekeyed(_without_keys_on(roster, action.device, exported_too=action.with_keys))
 
@@ -299,12 +303,14 @@ def _rekeyed(roster: Roster) -> Roster:
 
 
 def _with_key(roster: Roster, action: KeyExport, mover: DeviceId) -> Roster:
-    known = roster.recovery_key(action.key)
-    if known is not None and (known.is_exported or known.made_by != mover):
+    known, maker = roster.recovery_key(action.key), action.made_by or mover
+    if maker != mover and not roster.is_shared:
+        raise NotAllowed("Only a shared folder takes a recovery key that another device made.")
+    if known is not None and (known.is_exported or known.made_by != maker):
         raise NotAllowed("That recovery key has been exported already.")
     if known is None and (len(roster.recovery_keys) >= MAX_RECOVERY_KEYS or action.key in roster):
         raise NotAllowed(f"A volume has at most {MAX_RECOVERY_KEYS} recovery keys; copy a file that you exported.")
-    key = replace(known or RecoveryKey(action.key, action.exchange_key, UNWRAPPED, mover), is_exported=True)
+    key = replace(known or RecoveryKey(action.key, action.exchange_key, UNWRAPPED, maker), is_exported=True)
     return replace(roster, recovery_keys=(*(each for each in roster.recovery_keys if each is not known), key))
 
 

@@ -16,8 +16,9 @@ from oceanfs.archiver.inventory import PackExtent
 from oceanfs.archiver.writer import kept_versions
 from oceanfs.blocks.names import Bguid, name_for
 from oceanfs.blocks.reachability import MarkSet
-from oceanfs.commands.archive.archiving import commit_own_work, require_plan
+from oceanfs.commands.archive.archiving import catch_up_with_parent, commit_own_work, require_plan
 from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.nested_places import running_below
 from oceanfs.device import Device
 from oceanfs.disks.identity import Medium
 from oceanfs.errors import Invalid, OceanError
@@ -28,9 +29,15 @@ from oceanfs.transfer.outline import OutlineFetcher
 
 @handles(Offload)
 async def offload(context: Context, request: Offload) -> Offloaded:
-    require_plan(device := context.device)
     if not 0 <= request.older_than_s < 1e12:
         raise Invalid("That is not an age; give --older-than as 12h or 30d.")
+    done = [await _offload_one(each, request) for each in (context, *running_below(context))]
+    return Offloaded(sum(each.blocks for each in done), sum(each.freed_bytes for each in done))
+
+
+async def _offload_one(context: Context, request: Offload) -> Offloaded:
+    await catch_up_with_parent(context)
+    require_plan(device := context.device)
     await commit_own_work(device)
     archiver, store, count = device.archiver, device.store, 0
     async with archiver.up_to_date():

@@ -38,10 +38,10 @@ class _Credentials:
 
 
 def open_archive(context: Context) -> None:
-    """Has the archiver follow its stored plan, if it has one, with the stored credentials."""
+    """Has the archiver follow its stored plan, if it has one, with its top folder's stored credentials."""
     if (archiver := context.device.archiver).inventory.plan is not None:
         with suppress(FileNotFoundError, Malformed):  # each bucket then says that it needs them
-            archiver.accesses = decode(_Credentials, context.state.credentials_file.read_bytes()).by_target
+            archiver.accesses = decode(_Credentials, context.state.top.credentials_file.read_bytes()).by_target
         for key, access in archiver.accesses.items():
             with suppress(OceanError):  # 0.1.0 saved no route, and reached such a bucket by the daemon's variables
                 archiver.accesses[key] = access if access.route else access.routed_by(os.environ)
@@ -50,6 +50,9 @@ def open_archive(context: Context) -> None:
 
 @handles(SetArchive)
 async def set_archive(context: Context, request: SetArchive) -> None:
+    if context.parent is not None:
+        await set_archive(context.parent, request)
+        return
     device = context.device
     archiver = device.archiver
     device.require_member()
@@ -61,7 +64,7 @@ async def set_archive(context: Context, request: SetArchive) -> None:
         for each in (each for each in request.targets if each.startswith("/")):
             await trio.to_thread.run_sync(_refuse_other_mount, device, each, abandon_on_cancel=True)
         accesses = archiver.accesses | {each.key: access for each in destinations if each.endpoint and access}
-        plan, sites = await _try_plan(context, request.need, destinations, accesses)
+        plan, sites = await try_plan(context, request.need, destinations, accesses)
         used = {each.key for each in (*plan.targets, *archiver.sites)}
         archiver.accesses = {key: each for key, each in accesses.items() if key in used}
         if archiver.accesses:
@@ -102,7 +105,7 @@ def _refuse_other_mount(device: Device, path: str) -> None:
             raise Invalid(f"{path!r} is inside this volume, as another device mounts it; choose a place outside.")
 
 
-async def _try_plan(
+async def try_plan(
     context: Context, need: int, targets: Sequence[Destination], accesses: Mapping[str, BucketAccess]
 ) -> tuple[ArchivePlan, dict[Destination, ArchiveSite]]:
     """A target that is in use already may be away. A new one must take an object, give it back, list and delete it.

@@ -1,6 +1,7 @@
 """The handlers that export a recovery key, and take a volume over with one."""
 
 import re
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import trio
@@ -8,6 +9,7 @@ import trio
 from oceanfs.api.membership import ExportKey, ListRecoveryRisks, Recover
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.motions import until_committed
+from oceanfs.commands.nested_places import NestedPlace, places_below, running_below
 from oceanfs.consensus.takeover import take_over
 from oceanfs.device import Device
 from oceanfs.encoding.shapes import Malformed
@@ -22,8 +24,12 @@ CONNECT_WAIT_S = 3
 
 @handles(ExportKey)
 async def export_key(context: Context, request: ExportKey) -> bool:
-    device = context.device
-    state = context.state
+    if context.parent is not None:
+        raise OceanError(
+            "A shared directory has no recovery key of its own, since that of the folder around it opens both; run "
+            "this outside the shared directory."
+        )
+    device, state = context.device, context.state
     state.require_outside(request.file)
     first = load_identity(state.recovery_file) if state.recovery_file.exists() else None
     known = None if first is None else device.ledger.roster.recovery_key(first.id)
@@ -40,14 +46,72 @@ async def export_key(context: Context, request: ExportKey) -> bool:
     elif device.peers.has_quorum():
         with trio.move_on_after(CONNECT_WAIT_S):
             await device.motions.outcome(motion)
+    with trio.move_on_after(CONNECT_WAIT_S):
+        for nested in running_below(context):
+            await _until_keys_are_taken(nested.device)
     await device.census.take()  # This tells the others at once where the file is.
     return is_at_risk
 
 
+async def _until_keys_are_taken(device: Device) -> None:
+    await device.changed.until(lambda: device.census.takes_all_keys(device.ledger.roster) or not device.can_commit)
+
+
+class _NothingToRecover(OceanError):
+    """A folder commits, and has an admin."""
+
+
+@dataclass(slots=True)
+class _RecoveryPlan:
+    """The folders to take over, each with the key that does it, and sentences about the shared directories."""
+
+    keys: dict[Device, Identity] = field(default_factory=dict)
+    remarks: list[str] = field(default_factory=list)
+
+
+async def _plan(context: Context, key_hex: str | None, *, force: bool) -> _RecoveryPlan:
+    """Each folder has its own voters, so a shared directory may need this while its parent does not, or the reverse."""
+    plan, refusal = _RecoveryPlan(), None
+    try:
+        plan.keys[context.device] = await _checked(context.device, key_hex, force=force)
+    except _NothingToRecover as error:
+        refusal = error
+    for place in list(places_below(context)):
+        await _add_place(plan, place, key_hex, force=force)
+    if refusal is not None and not plan.keys:
+        raise refusal
+    return plan
+
+
+async def _add_place(plan: _RecoveryPlan, place: NestedPlace, key_hex: str | None, *, force: bool) -> None:
+    try:
+        if place.context is None:
+            raise OceanError(place.absence)
+        plan.keys[place.context.device] = await _checked(place.context.device, key_hex, force=force)
+        plan.remarks += [f"This device takes over {place.title}, whose guests stay members."] * place.is_shown
+    except _NothingToRecover:
+        pass
+    except OceanError as error:
+        if place.is_shown and not force and plan.keys:
+            raise OceanError(
+                f"Nothing was taken over, because of {place.title}, which --force takes as it is or leaves out. {error}"
+            ) from None
+        plan.remarks += [f"This leaves out {place.title}. {error}"] * place.is_shown
+
+
 @handles(ListRecoveryRisks)
 async def recovery_risks(context: Context, request: ListRecoveryRisks) -> tuple[str, ...]:
-    device = context.device
-    key = await _checked(device, request.key_hex, force=request.force)
+    plan = await _plan(context, request.key_hex, force=request.force)
+    if context.device in plan.keys:
+        return (*_risks(context.device, plan.keys[context.device]), *plan.remarks)
+    return (
+        "The folder itself has a majority and an admin, and stays as it is.",
+        *plan.remarks,
+        *_risks(*next(iter(plan.keys.items()))),
+    )
+
+
+def _risks(device: Device, key: Identity) -> list[str]:
     ledger = device.ledger
     others = [voter.name for voter in ledger.roster.voters if voter.id != device.id]
     risks = [
@@ -71,18 +135,21 @@ async def recovery_risks(context: Context, request: ListRecoveryRisks) -> tuple[
         "Lost devices remain members, and can read what is new; `oceanfs-ctl revoke` shuts them out. After that, "
         "only a full writer can bring back their work."
     )
-    return tuple(risks)
+    return risks
 
 
 @handles(Recover)
 async def recover(context: Context, request: Recover) -> int:
-    device = context.device
-    key = await _checked(device, request.key_hex, force=request.force)
-    await device.fetcher.fetch_or_give_up(device.ledger.tip.version.body.root.name)
-    device.elections.accept(take_over(device.identity, key, device.ledger))
-    device.weight_keeper.set_proxy(None)
-    await device.store.sync()
-    return device.ledger.tip.generation
+    keys = (await _plan(context, request.key_hex, force=request.force)).keys
+    for device in keys:
+        await device.fetcher.fetch_or_give_up(device.ledger.tip.version.body.root.name)
+    # All in one step, since a storage device that gains a key starts anew, with the folders in it.
+    for device, commit in [(each, take_over(each.identity, key, each.ledger)) for each, key in keys.items()]:
+        device.elections.accept(commit)
+        device.weight_keeper.set_proxy(None)
+    for device in reversed(keys):
+        await device.store.sync()
+    return next(iter(keys)).ledger.tip.generation
 
 
 async def _checked(device: Device, key_hex: str | None, *, force: bool) -> Identity:
@@ -96,7 +163,7 @@ async def _checked(device: Device, key_hex: str | None, *, force: bool) -> Ident
         await device.voter_poll.probe(list(device.peers.routes))
     has_admin = any(map(device.ledger.roster.is_admin, [device.id, *device.peers.routes]))
     if device.can_commit and has_admin and not force:
-        raise OceanError(
+        raise _NothingToRecover(
             "A majority of voters and an admin are in reach, so there is nothing to recover; use `oceanfs-ctl "
             "revoke` for a lost device, or add --force."
         )
@@ -123,4 +190,4 @@ def _own_key(device: Device) -> Identity:
 def _recovery_key(device: Device, key_hex: str) -> Identity:
     if not re.fullmatch(r"([0-9a-f]{2})*", key_hex):
         raise Malformed("A recovery key is sent in hexadecimal.")
-    return recovery_key_in(bytes.fromhex(key_hex), device.ledger.tip.volume)
+    return recovery_key_in(bytes.fromhex(key_hex), device.ledger.tip.volume, device.ledger.roster)

@@ -1,8 +1,10 @@
 """The background tasks by which a folder looks after those that are nested in it."""
 
+from oceanfs.commands.archive.inheriting import InheritedArchive
 from oceanfs.commands.handlers import Context
 from oceanfs.commands.nesting.following import RosterFollower
 from oceanfs.commands.nesting.joining import NestedJoiner
+from oceanfs.commands.nesting.recovery_keys import InheritedKeys
 from oceanfs.commands.nesting.voters import VoterFollower
 from oceanfs.runtime.tasks import Task
 
@@ -12,4 +14,5 @@ def nesting_tasks(context: Context) -> list[Task]:
     tasks += [context.part(NestedJoiner).run]
     if (parent := context.device.parent) is not None:
         tasks += [RosterFollower(context.device, parent).run, VoterFollower(context.device, parent).run]
+        tasks += [context.part(InheritedArchive).run, InheritedKeys(context).run]
     return tasks

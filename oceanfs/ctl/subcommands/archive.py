@@ -90,6 +90,14 @@ def _say(report: ArchiveStatus, as_json: bool) -> None:
     else:
         say(_summary(report))
         say_table([(each.name, in_units(each.bytes), _state_of(each)) for each in report.targets], indent="  ")
+        for each in report.shared:
+            which = "the newest" if each.version == each.newest else f"of {each.newest}"
+            extent = (
+                "is not archived yet"
+                if each.version is None
+                else f"is archived up to its version {each.version}, {which}"
+            )
+            say(f"The shared directory {each.name!r} {extent}.")
         if lacking := report.lacking_blocks:
             say(f"It lacks {counted(lacking, 'block')} that this device has lost; see `oceanfs-ctl fsck`.")
         for warning in report.warnings:

@@ -103,9 +103,16 @@ def _from_archive(
         gauge.begin("Starting the daemon")
         ensure_running(state)
     remark(f"Recovered version {done.version}, and began generation {done.generation}.")
-    if done.version < done.newest:
-        remark(f"The archive went up to version {done.newest}, but these targets have too little of the later ones.")
-    if done.lost_blocks:
-        remark(f"{counted(done.lost_blocks, 'block')} could not be had; `oceanfs-ctl fsck` names the files.")
+    for path, each in (("", done), *done.shared):
+        if path:
+            remark(f"Recovered the shared directory {path!r} at its version {each.version}. Its guests stay members.")
+        if each.version < each.newest:
+            remark(
+                f"The archive went up to version {each.newest}, but these targets have too little of the later ones."
+            )
+        if each.lost_blocks:
+            remark(f"{counted(each.lost_blocks, 'block')} could not be had; `oceanfs-ctl fsck` names the files.")
+    for sentence in done.left_out:
+        remark(sentence)
     remark(f"This device, {done.device}, is an admin and the only voter. It archives nothing until `archive set`.")
     remark("Lost devices remain members; `oceanfs-ctl revoke` shuts them out. Next: oceanfs-ctl mount DIR")
