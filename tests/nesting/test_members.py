@@ -12,6 +12,7 @@ from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
 from testkit.devices import Device, Fleet, free_address, settle, wait_for, wait_until_connected
 from testkit.relays import RelayProcess
+from testkit.routers import Internet
 from tests.nesting.nested import nested, roles, share, weights
 from tests.trust.callers import answers_until_dropped
 
@@ -117,6 +118,10 @@ def test_a_device_that_retires_leaves_its_work_with_the_owners_other_device(flee
     bob = fleet.invited(ann, "bob", "admin")
     share(bob)
     wait_for(lambda: weights(nested(ann)) == weights(ann), "ann to have the deciding vote here too")
+    ann.client.proxy("bob")
+    wait_for(lambda: weights(nested(ann)) == {"bob": 1}, "the proxy to follow")
+    ann.client.unproxy()
+    wait_for(lambda: weights(nested(ann)) == weights(ann), "the weight to come back")
     guest = fleet.invited(nested(bob), "gus")
     settle(nested(ann), nested(bob), guest)
 
@@ -156,3 +161,10 @@ def test_a_device_that_syncs_by_bundle_is_told_what_it_lacks(fleet: Fleet) -> No
     cabin.go_online()
     nested(cabin)
     assert "shared_not_joined" not in cabin.warnings()
+
+
+def test_a_server_joins_though_it_cannot_call_the_device_that_shared(internet: Internet, fleet: Fleet) -> None:
+    server = internet.server().device(fleet, "server").init().start()
+    laptop = internet.router("fully-random").host().device(fleet, "laptop").join(server.client.invite("admin"))
+    share(laptop)
+    wait_for(lambda: weights(nested(server)) == weights(server), "the server to join and vote")
