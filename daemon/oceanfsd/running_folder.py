@@ -11,6 +11,7 @@ import trio
 from oceanfs.api.lifecycle import Mount
 from oceanfs.blocks.store import Store
 from oceanfs.commands.daemon_mount import DaemonMount
+from oceanfs.commands.folder_notes import exchange_notes, keep_places
 from oceanfs.commands.handlers import Context
 from oceanfs.commands.nesting.tasks import nesting_tasks
 from oceanfs.commands.settings import apply_settings
@@ -85,7 +86,9 @@ class RunningFolder:
             nested = _NestedFolders(context, control, distrusts_indexes=self._distrusts_indexes)
             try:
                 await apply_settings(context, SettingsFile(state.settings_file).read())
+                await exchange_notes(context)
                 nursery.start_soon(device.run)
+                nursery.start_soon(supervise, "recording where shared directories are", partial(keep_places, context))
                 await nursery.start(nested.run)
                 for task in nesting_tasks(context):
                     nursery.start_soon(supervise, task.__qualname__, task)

@@ -15,8 +15,9 @@ from oceanfs.notifications.desktop import desktop_in
 from oceanfs.overlay.holds import MAX_HOLD_S
 from oceanfs.peers.port import NetworkSettings
 from oceanfs.statedir.ignore_file import IgnoreFileFollower
+from oceanfs.statedir.reserved_port import reserved_port
 from oceanfs.statedir.setting_rules import parse_target
-from oceanfs.statedir.settings import VOLUME_KEYS, Settings, SettingsFile
+from oceanfs.statedir.settings import INHERITED_KEYS, VOLUME_KEYS, Settings, SettingsFile
 from oceanfs.volume.amounts import parse_size_bytes
 from oceanfs.volume.ignore import Ignores, setting_bytes
 from oceanfs.volume.settings import Setting
@@ -24,22 +25,6 @@ from oceanfs.volume.when import parse_duration_s
 from oceanfs.workspace.resolver_runner import Resolver
 
 METRICS_PORT = 9411
-_INHERITED = (
-    "listen",
-    "offline",
-    "mdns",
-    "port_mapping",
-    "log_level",
-    "notifications",
-    "upload_limit",
-    "download_limit",
-    "lend_after",
-    "archive_quota",
-    "archive_interval",
-    "archive_patrol",
-    "archive_check",
-)
-"""A nested folder takes these from its top folder."""
 
 
 async def apply_settings(context: Context, settings: Settings) -> None:
@@ -50,7 +35,7 @@ async def apply_settings(context: Context, settings: Settings) -> None:
 
 
 def _inheriting(own: Settings, above: Settings) -> Settings:
-    return replace(own, metrics="", weight_target="", **{key: getattr(above, key) for key in _INHERITED})
+    return replace(own, metrics="", weight_target="", **{key: getattr(above, key) for key in INHERITED_KEYS})
 
 
 async def _apply_downward(context: Context, settings: Settings) -> None:
@@ -62,6 +47,7 @@ async def _apply_downward(context: Context, settings: Settings) -> None:
 async def _apply(context: Context, settings: Settings) -> None:
     device, traffic = context.device, context.device.connection_handler.endpoint.traffic
     if context.parent is None:
+        device.port.reserved = reserved_port(context.state)
         await device.connections.configure(NetworkSettings(settings.listen_address, settings.offline))
     device.mdns.enable(settings.mdns and not os.environ.get("OCEANFS_NO_MDNS"))
     device.port_mapper.enable(settings.port_mapping and not os.environ.get("OCEANFS_NO_PORT_MAPPING"))
@@ -105,7 +91,7 @@ async def _apply(context: Context, settings: Settings) -> None:
 
 @handles(Configure)
 async def configure(context: Context, request: Configure) -> None:
-    if context.parent is not None and request.key in (*_INHERITED, "metrics", "weight_target"):
+    if context.parent is not None and request.key in (*INHERITED_KEYS, "metrics", "weight_target"):
         await configure(context.parent, request)
         return
     async with context.locks[Configure]:

@@ -8,13 +8,13 @@ import click
 
 from oceanfs.api.actions import Action, ActionInterrupted, ActionResult, IgnoredFate, run_action
 from oceanfs.api.history import Change
-from oceanfs.api.mount_table import default_state
 from oceanfs.api.wording import counted
 from oceanfs.ctl.changes import change_line
-from oceanfs.ctl.output import json_option, remark, say, say_json, shell_word
-from oceanfs.ctl.target import CommandTarget
+from oceanfs.ctl.output import json_option, remark, say, say_json
+from oceanfs.ctl.target import CommandTarget, command_for
 from oceanfs.ctl.waiting import waiting
 from oceanfs.errors import OceanError
+from oceanfs.statedir.directory import StateDirectory
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -30,8 +30,7 @@ def perform(
 ) -> None:
     """Runs an action on the device that `path` is in. `headline` says what was done, or that nothing had to be."""
     client = target.client(path)
-    is_implied = client.state == default_state() == CommandTarget(None).state().path
-    undo = "oceanfs-ctl " + f"--state {shell_word(str(client.state))} " * (not is_implied) + "undo"
+    undo = f"{command_for(StateDirectory(client.state))} undo"
     with waiting(client.state, "action", "See `oceanfs-ctl log` for whether it took effect."):
         try:
             result = run_action(client, action)

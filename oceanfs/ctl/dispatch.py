@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from oceanfs.ctl import subcommands
+from oceanfs.ctl import subcommands, suggestions
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget
 from oceanfs.ctl.waiting import interruptible
@@ -53,16 +53,22 @@ class _Commands(click.Group):
     help="The device's state directory. Default: that of the mount you are in, else $OCEANFS_STATE, else "
     "~/.local/share/oceanfs/default.",
 )
+@click.option(
+    "--folder",
+    metavar="NAME",
+    help="One of those that `folders` lists, or a new one.",
+    shell_complete=suggestions.folders,
+)
 @click.version_option(package_name="oceanfs")
 @click.pass_context
-def cli(context: click.Context, state: Path | None) -> None:
+def cli(context: click.Context, state: Path | None, folder: str | None) -> None:
     """A shared folder that acts as a real disk, works offline and keeps every version.
 
     \b
     Begin with:    oceanfs-ctl mount ~/Ocean
     For examples:  oceanfs-ctl COMMAND --help
     """
-    context.obj = CommandTarget(state)
+    context.obj = CommandTarget(state, folder)
 
 
 def _fill_closed_streams() -> None:
@@ -86,8 +92,9 @@ def _run() -> None:
         if isinstance(error, click.UsageError) and error.ctx is not None:
             print(f"{error.ctx.get_usage()}\nTry '{error.ctx.command_path} --help' for help.\n", file=sys.stderr)
         message = error.format_message()
-        if isinstance(error, click.NoSuchOption) and error.option_name == "--state":
-            message = "--state goes before the command, as in `oceanfs-ctl --state DIR status`."
+        if isinstance(error, click.NoSuchOption) and error.option_name in ("--state", "--folder"):
+            example = "--state DIR" if error.option_name == "--state" else "--folder NAME"
+            message = f"{error.option_name} goes before the command, as in `oceanfs-ctl {example} status`."
         remark(f"Error: {' '.join(message.split()) if isinstance(error, click.MissingParameter) else message}")
         sys.exit(error.exit_code)
 

@@ -34,11 +34,19 @@ def _suggesting(find: Callable[[click.Context], Iterable[str]]) -> Suggest:
 
 
 def _state(context: click.Context) -> StateDirectory:
-    return CommandTarget(context.find_root().params.get("state")).state()
+    given = context.find_root().params
+    return CommandTarget(given.get("state"), given.get("folder")).state()
 
 
 def _answer(context: click.Context, request: Request[Result]) -> Result:
     return run_blocking(call(_state(context).path, request), ANSWER_WAIT_S)
+
+
+@_suggesting
+def folders(context: click.Context) -> Iterable[str]:
+    from oceanfs.statedir.folder_list import list_folders
+
+    return [folder.name for folder in list_folders()]
 
 
 @_suggesting

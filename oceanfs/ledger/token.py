@@ -46,6 +46,8 @@ class Token:
     dial: Address | None
     """Where the inviter will call the newcomer, if the newcomer is not to call."""
     contact: RelayContact | None = field(default=None, metadata=ADDED)
+    name: str = field(default="", metadata=ADDED)
+    """What the inviter calls the folder. It is only a suggestion, and may be any text."""
 
     def __str__(self) -> str:
         payload = encode(self)

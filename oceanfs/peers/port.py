@@ -38,6 +38,8 @@ class Port:
         self.listener: socket.socket | None = None
         self.listening: Address | None = None
         self.network_changes = NetworkChanges()
+        self.reserved: int | None = None
+        """The port to use in place of the default, which is for the user's first folder."""
         self.mapped: Address | None = None
         """Where the router takes calls for this port."""
 
@@ -81,7 +83,7 @@ class Port:
             return listen(setting), setting
         host, remembered = "" if setting is None else setting.host, self._remembered.get()
         try:
-            listener = listen(Address(host, remembered or (DEFAULT_PORT if setting is None else 0)))
+            listener = listen(Address(host, remembered or self.reserved or (DEFAULT_PORT if setting is None else 0)))
         except CannotListen:
             listener = listen(Address(host, 0))
         port = listener.getsockname()[1]

@@ -42,6 +42,11 @@ class StateDirectory:
         self.webdav_file, self.links_file = path / "webdav.json", path / "links.json"
         """The first has the WebDAV server's settings and password, and the second the links that it serves."""
         self.webdav_certificate, self.webdav_key = path / "webdav.crt", path / "webdav.key"
+        self.volume_file, self.port_file = path / "volume.id", path / "port"
+        """The second has the port of a folder that is not the user's first."""
+        self.place_file = path / "place.json"
+        """This says where a nested folder was last shown in its parent."""
+        self.relay_note_file = path / "relay-note.json"
         self.fragments = path / "archive"
         """This holds the fragments of other members' archives."""
 

@@ -15,7 +15,7 @@ from oceanfs.api.progress import TaskProgress
 from oceanfs.blocks.store import Store
 from oceanfs.consensus.joining import JoinAttempt, Newcomer, NotAdmitted, Way, check_history
 from oceanfs.errors import OceanError
-from oceanfs.history.roster import MAX_NAME_LENGTH, check_device_name
+from oceanfs.history.roster import MAX_NAME_LENGTH, aguid_for, check_device_name
 from oceanfs.keys.identity import Identity
 from oceanfs.ledger.founding import found_volume
 from oceanfs.ledger.ledger import Ledger
@@ -27,7 +27,9 @@ from oceanfs.net.sockets import listen
 from oceanfs.peers.port import NetworkSettings
 from oceanfs.statedir.directory import StateDirectory, make_durably, remove_durably, write_private
 from oceanfs.statedir.key_file import load_identity, save_identity
+from oceanfs.statedir.reserved_port import require_own_port, reserve_port
 from oceanfs.statedir.settings import SettingsFile
+from oceanfs.statedir.volume_mark import mark_volume
 from oceanfs.syscalls import sync_directory
 from oceanfs.transfer.bundle_file import BundleLabel, BundleReader, BundleWriter
 from oceanfs.voting.version_run import check_genesis
@@ -50,6 +52,7 @@ def init(
         now_ns = max(time.time_ns(), 0)
         found_volume(store, identity, name, now_ns, recovery, byzantine=byzantine, expected_voters=expected_voters)
         save_identity(state.recovery_file, recovery)
+        mark_volume(state, aguid_for(name, identity.id))
     return name
 
 
@@ -75,6 +78,7 @@ def join(
         if listener is not None and token.dial is None:
             listener.close()  # The token's loopback address may have this port, and the call would go unanswered.
         enrolment = stack.enter_context(enrolling(state, settings))
+        mark_volume(state, token.invitation.body.volume)
         joining = JoinAttempt(Newcomer(enrolment.identity, token, chosen_name, name is not None, lazy), enrolment.store)
         try:
             trio.run(_join, joining, token, network, listener, restrict_keyboard_interrupt_to_checkpoints=True)
@@ -102,6 +106,7 @@ def ask_by_bundle(state: StateDirectory, text: str, name: str | None, listening:
         label = BundleLabel(token.invitation.body.volume, identity.id, PeerPosition(), 0)
         with closing(BundleWriter(file, label)) as writer:
             save_identity(state.key_file, identity)
+            mark_volume(state, label.volume)
             write_private(state.token_file, str(token).encode())
             settings.save()
             writer.add([Newcomer(identity, token, chosen_name, name is not None).request(by_bundle=True)])
@@ -185,6 +190,7 @@ def enrolling(
                 save_identity(state.key_file, enrolment.identity)
                 yield enrolment
             settings.save()
+            reserve_port(state, settings.read().listen_address)
             sync_directory(draft)
             draft.rename(state.store)
             sync_directory(state.path)
@@ -194,8 +200,8 @@ def enrolling(
             else:
                 write_private(bookmark, enrolment.bookmark)
             if enrolment is not None and not enrolment.keep_key and not state.has_volume:
-                state.key_file.unlink(missing_ok=True)
-                state.recovery_file.unlink(missing_ok=True)
+                for file in (state.key_file, state.recovery_file, state.volume_file, state.port_file):
+                    file.unlink(missing_ok=True)
             raise
 
 
@@ -213,7 +219,7 @@ def _made_unless_failed(directory: Path) -> Iterator[None]:
 
 def _require_no_volume(state: StateDirectory) -> None:
     if state.has_volume:
-        raise OceanError(f"{state.path} already holds a volume; use it, or choose another directory with --state.")
+        raise OceanError(f"{state.path} already holds a volume; use it, or make another with --folder NAME or --state.")
 
 
 def _require_room_to_join(state: StateDirectory) -> None:
@@ -221,7 +227,7 @@ def _require_room_to_join(state: StateDirectory) -> None:
         raise OceanError(
             f"{state.path} already holds a volume. If this device has joined, it need not again. If `mount` made a "
             "volume of its own, copy out any files, run `oceanfs-ctl stop`, move that directory away, and join again. "
-            "To have both volumes, join with `oceanfs-ctl --state DIR join TOKEN`."
+            "To have both volumes, join with `oceanfs-ctl --folder NAME join TOKEN`."
         )
 
 
@@ -232,6 +238,7 @@ def settings_for(state: StateDirectory, listening: str | None) -> SettingsFile:
     settings = SettingsFile(state.settings_file)
     if listening is not None:
         settings.change("listen", (str(Address.parse(listening)),))
+        require_own_port(state, Address.parse(listening))
     return settings
 
 

@@ -1,9 +1,10 @@
 """Lists the user's folders on this machine. It starts no daemon, touches no mount, and gives up on a frozen one."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from oceanfs.api.call import NotRunning, call
@@ -13,6 +14,7 @@ from oceanfs.api.status import GetStatus, Verdict
 from oceanfs.api.steps import run_blocking
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.nested_places import nested_places
 
 ANSWER_S = 5
 """How long a listing waits for a daemon. All are asked at once."""
@@ -74,7 +76,36 @@ def top_folders(also: Iterable[Path] = ()) -> list[LocalFolder]:
 
 def list_folders(also: Iterable[Path] = ()) -> list[LocalFolder]:
     """Lists the top folders, each followed by those that are nested in it. It blocks, so call it in a thread."""
-    return top_folders(also)
+    tops = top_folders(StateDirectory(each).top.path for each in also)
+    with ThreadPoolExecutor(max(len(tops), 1)) as threads:
+        found = [each for family in threads.map(lambda top: list(_with_nested(top)), tops) for each in family]
+    uses = Counter([*map(name_key, {*named_states(), *(each.name for each in tops)})])
+    uses.update(name_key(each.name) for each in found if each.parent is not None)
+    named: dict[Path, LocalFolder] = {}
+    for each in found:
+        named[each.state] = each
+        if each.parent is not None:  # Whoever names a directory must not thereby take another folder's name.
+            parent = named[each.parent.state]
+            name = each.name if uses[name_key(each.name)] == 1 else f"{parent.name}/{each.path or each.state.name}"
+            named[each.state] = replace(each, name=name, parent=parent)
+    return list(named.values())
+
+
+def find_folder(name: str, also: Iterable[Path] = ()) -> LocalFolder | None:
+    """Finds a folder by its name in any case. A nested one also answers to its parent's name, a slash and its path."""
+    folders = list_folders(also)
+    spellings = [(each.name, each) for each in folders]
+    spellings += [(f"{each.parent.name}/{each.path}", each) for each in folders if each.parent and each.path]
+    exact = (folder for spelling, folder in spellings if spelling == name)
+    return next(exact, None) or next((each for text, each in spellings if name_key(text) == name_key(name)), None)
+
+
+def _with_nested(folder: LocalFolder) -> Iterator[LocalFolder]:
+    yield folder
+    for entry in sorted(nested_places(StateDirectory(folder.state), ANSWER_S), key=lambda each: each.name):
+        if not entry.is_unshared:
+            shown = folder.mountpoint / entry.path if folder.mountpoint and entry.path else None
+            yield from _with_nested(LocalFolder(entry.name, Path(entry.state), shown, folder, entry.path))
 
 
 def report_on(folders: Sequence[LocalFolder]) -> list[FolderReport]:

@@ -90,6 +90,22 @@ class Settings:
 KEYS = tuple(field.name for field in fields(Settings))
 VOLUME_KEYS = ("gitignore", "no_text_merge")
 """These hold for the whole volume. The file has only what was last set on this device."""
+INHERITED_KEYS = (
+    "listen",
+    "offline",
+    "mdns",
+    "port_mapping",
+    "log_level",
+    "notifications",
+    "upload_limit",
+    "download_limit",
+    "lend_after",
+    "archive_quota",
+    "archive_interval",
+    "archive_patrol",
+    "archive_check",
+)
+"""A nested folder takes these from its top folder."""
 
 
 def check_key(key: str, where: str = "") -> None:

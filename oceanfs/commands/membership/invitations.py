@@ -1,12 +1,18 @@
 """`invite`: makes a token that lets one device join."""
 
+from dataclasses import replace
+
+from oceanfs.api.folder_names import DEFAULT_FOLDER, folders_directory, free_name
 from oceanfs.api.membership import Invite
+from oceanfs.api.nesting import ListNested
 from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.nesting.listing import list_nested
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
 from oceanfs.ledger.token import RelayContact
 from oceanfs.net.address import Address
+from oceanfs.statedir.mountpoint import own_mountpoint
 
 MAX_INVITATION_S = 366 * 86_400
 _OFFLINE = "This device is offline, so nobody could join; run `oceanfs-ctl online` first."
@@ -40,7 +46,20 @@ async def invite(context: Context, request: Invite) -> str:
         build(Role, request.role), request.voter, request.expires_s, addresses, called, contact
     )
     await device.store.sync()
-    return str(token)
+    return str(replace(token, name=await _folder_name(context)))
+
+
+async def _folder_name(context: Context) -> str:
+    """Returns the folder's name, or for one that has none, that of the directory where it is shown."""
+    state, name = context.state, ""
+    if context.parent is not None:
+        entries = await list_nested(context.parent, ListNested())
+        name = next((entry.name for entry in entries if entry.state == str(state.path)), "")
+    elif state.path.parent == folders_directory() and state.path.name != DEFAULT_FOLDER:
+        name = state.path.name
+    elif (own := own_mountpoint(state)) is not None:
+        name = own.path.name
+    return name and free_name(name, ())
 
 
 def _destination(text: str | None) -> Address | None:

@@ -17,6 +17,8 @@ class Finding:
     """A problem keeps something from working now. A warning is a risk."""
     message: str
     advice: str | None = None
+    folder: str | None = None
+    """The name of the folder that it is about. None is the machine, or a state directory with no volume."""
 
     @classmethod
     def of_error(cls, check: str, level: Level, error: OceanError | OSError) -> Self:

@@ -51,10 +51,12 @@ def apply(target: CommandTarget, file: str, as_json: bool) -> None:
     """Take whatever is new from FILE."""
     state = target.state()
     if not state.has_volume and state.token_file.exists():
+        from oceanfs.ctl.new_folder import set_up_like_the_others
         from oceanfs.statedir import enrolment
 
         enrolment.join_by_bundle(state, Path(file))
         remark("Joined the volume.")
+        set_up_like_the_others(state)
     applied = target.client().call(ApplyBundle(os.path.realpath(file)))
     if as_json:
         say_json(applied)

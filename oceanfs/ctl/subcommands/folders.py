@@ -1,7 +1,10 @@
 """The `folders` command."""
 
+from pathlib import Path
+
 import click
 
+from oceanfs.api.mount_table import mounts, working_directory
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import json_option, remark, say_json, say_table
 from oceanfs.ctl.target import CommandTarget, pass_target
@@ -16,7 +19,7 @@ def folders(target: CommandTarget, as_json: bool) -> None:
 
     It starts no daemon. `--folder NAME`, before any command, aims that command at one of them.
     """
-    reports = report_on(list_folders([target.chosen] if target.chosen else []))
+    reports = report_on(list_folders([target.chosen] if target.chosen else _around_the_shell()))
     if as_json:
         say_json(reports)
     elif reports:
@@ -25,6 +28,12 @@ def folders(target: CommandTarget, as_json: bool) -> None:
         remark(
             "There is no folder yet; make one with `oceanfs-ctl mount DIR`, or join one with `oceanfs-ctl join TOKEN`."
         )
+
+
+def _around_the_shell() -> list[Path]:
+    """Goes by the mount table alone, since a look at the directory would hang if its daemon does."""
+    here = Path(working_directory() or "/")
+    return [each.state for each in mounts() if here.is_relative_to(each.mountpoint)]
 
 
 def _row(report: FolderReport) -> tuple[str, str, str]:

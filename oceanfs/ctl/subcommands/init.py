@@ -22,15 +22,24 @@ def init(
     \b
     Examples:
       oceanfs-ctl init --name laptop
+      oceanfs-ctl --folder work init
       oceanfs-ctl --state ~/work-volume init --listen 0.0.0.0:7412
     """
-    found_volume(target.state(), name, listen, byzantine, expect_voters or 0)
+    found_volume(target.for_new_volume(), name, listen, byzantine, expect_voters or 0)
 
 
 def found_volume(
-    state: StateDirectory, name: str | None, listen: str | None, byzantine: bool = False, voters: int = 0
+    state: StateDirectory,
+    name: str | None,
+    listen: str | None,
+    byzantine: bool = False,
+    voters: int = 0,
+    *,
+    with_service: bool = True,
 ) -> None:
+    from oceanfs.ctl.new_folder import set_up_like_the_others
     from oceanfs.statedir import enrolment
 
     name = enrolment.init(state, name, listen, byzantine=byzantine, expected_voters=voters)
     remark(f"Made a volume in {state.path}. This device is {name}.")
+    set_up_like_the_others(state, with_service=with_service)

@@ -12,11 +12,12 @@ from oceanfs.api.call import ControlClient
 from oceanfs.api.files import Adopted, AwaitAdoption
 from oceanfs.api.mount_table import mounts, working_directory
 from oceanfs.api.wording import counted, in_units
+from oceanfs.ctl.folder_choice import folder_to_mount
 from oceanfs.ctl.output import printable, remark, shell_word
 from oceanfs.ctl.subcommands.import_ import outcome_counts, remark_on_outcomes
 from oceanfs.ctl.subcommands.init import found_volume
 from oceanfs.ctl.subcommands.stop import end_daemon
-from oceanfs.ctl.target import CommandTarget, pass_target
+from oceanfs.ctl.target import CommandTarget, command_for, pass_target
 from oceanfs.ctl.waiting import waiting
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
@@ -44,6 +45,9 @@ def mount(
 ) -> None:
     """Mount the volume on DIR. Makes DIR, the volume and the daemon if need be.
 
+    DIR finds its folder: the one that was last mounted there, or one that has been joined and not yet mounted. If
+    there is none, and you have a folder mounted elsewhere, it offers to make another.
+
     With --adopt, the files in DIR are imported, and each is removed once the volume holds it. Files that were left
     in this device's own mountpoint are always taken in. After `oceanfs-ctl service install`, the mount comes back at
     boot with the same options.
@@ -51,10 +55,19 @@ def mount(
     \b
     Examples:
       oceanfs-ctl mount ~/Ocean
+      oceanfs-ctl --folder Work mount ~/Work
       oceanfs-ctl mount ~/Documents --adopt
       oceanfs-ctl mount /srv/ocean --allow-other --read-only
     """
-    state, mountpoint = target.state(), Path(os.path.realpath(directory.expanduser()))
+    flags = {"--allow-other": allow_other, "--read-only": read_only, "--strict": strict, "--adopt": adopt}
+    mountpoint = Path(os.path.realpath(directory.expanduser()))
+    state = folder_to_mount(target, mountpoint, [*filter(flags.get, flags), *["--foreground"] * foreground])
+    if state.parent is not None:
+        own = own_mountpoint(state.top)
+        raise OceanError(
+            "A shared directory has no mount of its own, and shows in that of its parent; run "
+            f"`{command_for(state.top)} mount {shell_word(str(own.path)) if own else 'DIR'}`."
+        )
     wanted = KeptMount(str(mountpoint), allow_other, read_only, strict)
     is_inside = Path(working_directory() or "/").is_relative_to(mountpoint) and mountpoint not in state.mountpoints()
     own = own_mountpoint(state)
@@ -67,9 +80,9 @@ def mount(
             from oceanfs.commands.adoption.new_volume import check_before_founding
 
             check_before_founding(mountpoint, state.path)
-        found_volume(state, None, None)
+        found_volume(state, None, None, with_service=not foreground)
     if foreground:
-        flags = {"--allow-other": allow_other, "--read-only": read_only, "--strict": strict, "--adopt": adopt}
+        flags["--adopt"] = adopt
         command = [*daemon_command(state), "--mount", str(mountpoint), *filter(flags.get, flags)]
         os.execv(command[0], command)
     _mount(state, wanted, adopt)

@@ -84,10 +84,11 @@ def recover(
 def _from_archive(
     target: CommandTarget, saved: bytes, targets: tuple[str, ...], name: str | None, listen: str | None, force: bool
 ) -> None:
+    from oceanfs.ctl.new_folder import set_up_like_the_others
     from oceanfs.runtime.gauge import ProgressGauge
     from oceanfs.statedir import archive_recovery as resurrection
 
-    state, gauge = target.state(), ProgressGauge()
+    state, gauge = target.for_new_volume(), ProgressGauge()
 
     def progress() -> TaskProgress:
         stage = gauge.stage
@@ -100,6 +101,7 @@ def _from_archive(
 
     with interruptible(advice), ProgressDisplay(polled(progress)):
         done = resurrection.recover(state, saved, targets, name, listen, force=force, gauge=gauge)
+        set_up_like_the_others(state)
         gauge.begin("Starting the daemon")
         ensure_running(state)
     remark(f"Recovered version {done.version}, and began generation {done.generation}.")

@@ -3,30 +3,35 @@
 import os
 import shlex
 import time
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 
 import click
 
 from oceanfs.api.call import ControlClient
+from oceanfs.api.folder_names import named_states
 from oceanfs.api.lifecycle import Unmount
 from oceanfs.api.status import GetStatus
-from oceanfs.ctl.output import remark
+from oceanfs.ctl.each_folder import for_each_folder
+from oceanfs.ctl.output import printable, remark
 from oceanfs.ctl.subcommands.stop import end_daemon
-from oceanfs.ctl.target import CommandTarget, pass_target
+from oceanfs.ctl.target import CommandTarget, command_for, pass_target
 from oceanfs.errors import OceanError
 from oceanfs.statedir import systemd
-from oceanfs.statedir.directory import StateDirectory, make_durably, write_private
+from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.kept_mount import keep_mount, kept_mount, present_mount
-from oceanfs.statedir.launch import daemon_command, start_detached
+from oceanfs.statedir.launch import start_detached
 from oceanfs.statedir.selinux import refusal_of_system_unit
-from oceanfs.statedir.systemd_unit import SystemdUnit, installed_unit, unit_for, unit_text
+from oceanfs.statedir.service_units import register_unit, service_command, service_text, unregister_unit
+from oceanfs.statedir.systemd_unit import SystemdUnit, installed_unit, unit_for
 
 USER_MANAGER_S = 10
 
 
 @click.group()
 def service() -> None:
-    """Have systemd run this device, and bring its mount back at boot.
+    """Have systemd run your folders, and bring their mounts back at boot.
 
     \b
     Examples:
@@ -41,10 +46,11 @@ def service() -> None:
 @click.option("--print", "only_print", is_flag=True, help="Print the unit, and change nothing.")
 @pass_target
 def install(target: CommandTarget, is_system: bool, only_print: bool) -> None:
-    """Install, enable and start this device's systemd unit.
+    """Install, enable and start a systemd unit for each folder.
 
     The service takes over from a running daemon. It mounts what `oceanfs-ctl mount` last mounted, with the same
-    options, unless `oceanfs-ctl unmount` has followed. Each state directory has a unit of its own.
+    options, unless `oceanfs-ctl unmount` has followed. Folders that you make or join later get a unit too. With
+    --folder or --state, it is for that one alone.
 
     \b
     Examples:
@@ -52,18 +58,26 @@ def install(target: CommandTarget, is_system: bool, only_print: bool) -> None:
       oceanfs-ctl join TOKEN && oceanfs-ctl service install --system
       oceanfs-ctl --state ~/work-volume service install --print
     """
-    state = target.state()
-    state.require_volume()
-    unit, owner = unit_for(state, is_system=is_system), state.store.stat().st_uid
-    command = [*daemon_command(state), "--service"]
-    text = unit_text(state, command, os.environ, systemd.user_name(owner) if is_system else None)
+    states = target.tops()
+    target.require_volume(states[0])
     if only_print:
-        click.echo(text, nl=False)
+        units = [unit_for(state, is_system=is_system) for state in states]
+        for state, unit in zip(states, units, strict=True):
+            click.echo(f"# {printable(str(unit.file))}\n" * (len(states) > 1) + service_text(state, unit), nl=False)
         return
+    os.chdir("/")
+    for_each_folder(states, partial(_install, is_system=is_system))
+    if not (is_system or systemd.lingers()):
+        command = f"sudo loginctl enable-linger {systemd.user_name(os.getuid())}"
+        remark(f"It stops when you log out. To have it run from boot to shutdown, run `{command}`.")
+
+
+def _install(state: StateDirectory, *, is_system: bool) -> list[str]:
+    unit, owner = unit_for(state, is_system=is_system), state.store.stat().st_uid
+    command, text = service_command(state), service_text(state, unit)
     if not systemd.is_installed():
         raise OceanError(f"This machine has no systemd; have its own init system run `{shlex.join(command)}`.")
     _check_may_install(state, unit, owner)
-    os.chdir("/")
     client = ControlClient(state.path)
     if owner == os.geteuid() and client.is_running() and (mount := present_mount(client)) is not None:
         keep_mount(state, mount)
@@ -71,21 +85,19 @@ def install(target: CommandTarget, is_system: bool, only_print: bool) -> None:
         _reach_user_manager(unit)
     old_text = unit.file.read_text(errors="replace") if unit.file.exists() else None
     try:
-        _register(unit, text)
+        register_unit(unit, text)
         outcome = _hand_over(state, unit, is_changed=text != old_text)
     except (OceanError, OSError):
         with suppress(OceanError, OSError):
-            _unregister(unit) if old_text is None else _register(unit, old_text)
+            unregister_unit(unit) if old_text is None else register_unit(unit, old_text)
         raise
-    remark(f"Installed {unit.file}.")
-    remark(outcome)
-    _say_what_comes_back(state, unit)
+    return [f"Installed {unit.file}.", outcome, *_what_comes_back(state, unit)]
 
 
 @service.command()
 @pass_target
 def remove(target: CommandTarget) -> None:
-    """Remove this device's unit, and stop the daemon if the unit runs it.
+    """Remove the unit of each folder, and stop the daemons that they run.
 
     The volume and its files stay, and so does lingering. It works even if the state directory is gone.
 
@@ -93,17 +105,22 @@ def remove(target: CommandTarget) -> None:
     Example:
       oceanfs-ctl service remove && oceanfs-ctl mount ~/Ocean
     """
-    state = target.state()
-    if (unit := installed_unit(state)) is None:
-        remark(f"No service is installed for {state.path}.")
-        return
+    named = map(StateDirectory, named_states().values() if target.is_for_all_folders() else ())
+    states = [each for each in named if installed_unit(each) is not None] or [target.top()]
     os.chdir("/")
+    for_each_folder(states, _remove)
+
+
+def _remove(state: StateDirectory) -> list[str]:
+    if (unit := installed_unit(state)) is None:
+        return [f"No service is installed for {state.path}."]
     client = ControlClient(state.path)
     was_running = client.is_running()
-    _unregister(unit)
-    remark(f"Removed {unit.file}.")
-    if was_running and not client.is_running():
-        remark("The daemon has stopped; `oceanfs-ctl mount DIR` or `oceanfs-ctl start` runs it without a service.")
+    unregister_unit(unit)
+    if not was_running or client.is_running():
+        return [f"Removed {unit.file}."]
+    advice = f"`oceanfs-ctl mount DIR` or `{command_for(state)} start` runs it without a service"
+    return [f"Removed {unit.file}.", f"The daemon has stopped; {advice}."]
 
 
 def _check_may_install(state: StateDirectory, unit: SystemdUnit, owner: int) -> None:
@@ -131,31 +148,6 @@ def _reach_user_manager(unit: SystemdUnit) -> None:
                     f"{systemd.user_name(os.getuid())}` and try again, or use --system."
                 ) from None
         time.sleep(0.1)
-
-
-def _register(unit: SystemdUnit, text: str) -> None:
-    if unit.is_system:
-        systemd.run(["install", "-D", "-m", "644", "/dev/stdin", str(unit.file)], as_root=True, stdin=text)
-    else:
-        make_durably(unit.file.parent)
-        write_private(unit.file, text.encode())
-        unit.file.chmod(0o644)  # systemd complains of any other
-    systemd.systemctl(unit, "enable", str(unit.file), may_sudo=True)  # this also reloads
-
-
-def _unregister(unit: SystemdUnit) -> None:
-    file, is_live = unit.file.resolve(), False
-    with suppress(systemd.SystemdRefused):
-        is_live = systemd.properties(unit, "LoadState")["LoadState"] == "loaded"
-    if is_live:
-        systemd.systemctl(unit, "stop", unit.name, may_sudo=True)
-    with suppress(systemd.SystemdRefused):  # with no systemd to ask, the links are deleted below
-        systemd.systemctl(unit, "disable", unit.name, may_sudo=True)
-    files = {unit.file, file, *unit.file.parent.glob(f"*.wants/{unit.name}")}
-    systemd.run(["rm", "-f", "--", *map(str, files)], as_root=unit.is_system)
-    for arguments in (("daemon-reload",), ("reset-failed", unit.name)) if is_live else ():
-        with suppress(systemd.SystemdRefused):
-            systemd.systemctl(unit, *arguments, may_sudo=True)
 
 
 def _hand_over(state: StateDirectory, unit: SystemdUnit, *, is_changed: bool) -> str:
@@ -193,15 +185,11 @@ def _hand_over(state: StateDirectory, unit: SystemdUnit, *, is_changed: bool) ->
     return "The service is running."
 
 
-def _say_what_comes_back(state: StateDirectory, unit: SystemdUnit) -> None:
-    client, starts_at_boot = ControlClient(state.path), unit.is_system or systemd.lingers()
-    when = "at boot" if starts_at_boot else "at login"
+def _what_comes_back(state: StateDirectory, unit: SystemdUnit) -> Iterator[str]:
+    client, when = ControlClient(state.path), "at boot" if unit.is_system or systemd.lingers() else "at login"
     if (mount := kept_mount(state)) is None:
-        remark(f"It starts {when}, and mounts nothing.")
+        yield f"It starts {when}, and mounts nothing."
     else:
-        remark(f"It starts {when}, and mounts {mount.mountpoint}.")
+        yield f"It starts {when}, and mounts {mount.mountpoint}."
         if systemd.is_booted() and client.is_running() and client.call(GetStatus()).mountpoint is None:
-            remark("That is not mounted now; `oceanfs-ctl doctor` says why.")
-    if not starts_at_boot:
-        command = f"sudo loginctl enable-linger {systemd.user_name(os.getuid())}"
-        remark(f"It stops when you log out. To have it run from boot to shutdown, run `{command}`.")
+            yield "That is not mounted now; `oceanfs-ctl doctor` says why."

@@ -17,7 +17,7 @@ def start(target: CommandTarget) -> None:
     If the device has a service, this starts that, and so brings back its mount. A mount that a crash left
     dead comes back too.
     """
-    state = target.state()
+    state = target.require_volume(target.top())
     was_started = ensure_running(state)
     remark(
         "Started."

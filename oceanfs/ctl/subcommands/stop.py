@@ -9,8 +9,8 @@ import click
 
 from oceanfs.api.call import ControlClient
 from oceanfs.api.lifecycle import Stop
+from oceanfs.ctl.each_folder import all_option, for_each_folder, remark_if_nested
 from oceanfs.ctl.options import examples
-from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.launch import clear_dead_mounts, end_supervised, stop_service
@@ -21,15 +21,21 @@ from oceanfs.syscalls import pidfd_open
 EXIT_WAIT_S = 10
 
 
-@click.command(epilog=examples("stop"))
+@click.command(epilog=examples("stop", "stop --all"))
+@all_option
 @pass_target
-def stop(target: CommandTarget) -> None:
+def stop(target: CommandTarget, for_all: bool) -> None:
     """Save, unmount and end the daemon.
 
     A service stays stopped until the next boot, or the next command that needs the daemon.
     """
-    state = target.state()
+    states = target.tops() if for_all else [target.top()]
+    remark_if_nested(target, "stops")
     os.chdir("/")
+    for_each_folder(states, partial(_stop, target))
+
+
+def _stop(target: CommandTarget, state: StateDirectory) -> list[str]:
     client = ControlClient(state.path)
     was_running = client.is_running()
     if not was_running:
@@ -37,11 +43,11 @@ def stop(target: CommandTarget) -> None:
     end_daemon(client)
     clear_dead_mounts(state)
     if not was_running:
-        state.require_volume()
+        target.require_volume(state)
     if (unit := installed_unit(state)) is not None:
         stop_service(unit)
     outcome = "Stopped." if was_running else "The daemon was not running."
-    remark(outcome if unit is None else f"{outcome} Its service starts it again at boot.")
+    return [outcome if unit is None else f"{outcome} Its service starts it again at boot."]
 
 
 def end_daemon(client: ControlClient) -> None:
