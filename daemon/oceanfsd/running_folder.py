@@ -13,6 +13,7 @@ from oceanfs.blocks.store import Store
 from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.commands.folder_notes import exchange_notes, keep_places
 from oceanfs.commands.handlers import Context
+from oceanfs.commands.nesting.shared_directories import SharedDirectories
 from oceanfs.commands.nesting.tasks import nesting_tasks
 from oceanfs.commands.settings import apply_settings
 from oceanfs.commands.webdav.links import watch_links
@@ -81,7 +82,7 @@ class RunningFolder:
         """Runs the device until the folder is to stop, or the device gains or loses the volume's key."""
         state, device, control, parent = self._state, self.device, self.control, self._parent
         async with trio.open_nursery() as nursery:
-            daemon_mount = DaemonMount(state, device, nursery)
+            daemon_mount = DaemonMount(state, device, nursery, None if parent is None else parent.mount)
             context = Context(device, state, daemon_mount, MetricsPort(device, daemon_mount, nursery), nursery, parent)
             nested = _NestedFolders(context, control, distrusts_indexes=self._distrusts_indexes)
             try:
@@ -90,6 +91,7 @@ class RunningFolder:
                 nursery.start_soon(device.run)
                 nursery.start_soon(supervise, "recording where shared directories are", partial(keep_places, context))
                 await nursery.start(nested.run)
+                await context.part(SharedDirectories).place_all()
                 for task in nesting_tasks(context):
                     nursery.start_soon(supervise, task.__qualname__, task)
                 if device.workspace is not None:
@@ -112,6 +114,8 @@ class RunningFolder:
                 await first_of(control.stop_asked.wait, device.until_outdated, stop_with_mount)
             finally:
                 self._list(None)
+                if daemon_mount.shown is not None:
+                    daemon_mount.shown.withdraw()
             if control.stop_asked.is_set():
                 dismiss_supervisor(state)  # Even a crash on the way out is then the end.
             else:

@@ -15,6 +15,7 @@ from oceanfs.api.status import Caution
 from oceanfs.commands.adoption.adoption import Adoption
 from oceanfs.device import Device
 from oceanfs.errors import OceanError, as_sentence
+from oceanfs.filesystem.shown_folder import ShownFolder
 from oceanfs.mount.preflight import CannotMount, check_fuse, prepare_mountpoint
 from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.runtime.signal import Signal
@@ -41,7 +42,14 @@ log = logging.getLogger(__name__)
 class DaemonMount:
     """Mounts and unmounts one device's volume, one change at a time."""
 
-    def __init__(self, state: StateDirectory, device: Device, nursery: trio.Nursery) -> None:
+    def __init__(
+        self, state: StateDirectory, device: Device, nursery: trio.Nursery, parent: "DaemonMount | None"
+    ) -> None:
+        """A nested folder has a `parent`, in whose mount it is shown."""
+        self._parent, workspace = parent, device.workspace
+        self.shown: ShownFolder | None = None
+        if workspace is not None:
+            self.shown = ShownFolder(workspace, device.require_strict_calls(), device.require_locks())
         self._state, self._device, self._nursery = state, device, nursery
         self._session: MountSession | None = None
         self.adoption: Adoption | None = None
@@ -55,10 +63,17 @@ class DaemonMount:
 
     @property
     def mountpoint(self) -> Path | None:
+        if self._parent is not None:
+            above, outer = self._parent.mountpoint, None if self.shown is None else self.shown.outer
+            if above is None or outer is None or (path := outer[0].path_of(outer[1])) is None:
+                return None
+            return above / os.fsdecode(path)
         return None if self._session is None or self._session.ended.is_set() else self._session.options.mountpoint
 
     @property
     def is_strict(self) -> bool:
+        if self._parent is not None:
+            return self._parent.is_strict
         return self._session is not None and self.mountpoint is not None and self._session.options.strict
 
     @property
@@ -91,9 +106,13 @@ class DaemonMount:
 
     async def mount(self, request: Mount) -> None:
         workspace, mountpoint = self._device.require_workspace(), Path(request.mountpoint)
+        if self._parent is not None:
+            raise CannotMount("A shared directory is shown in the folder that it is shared from; mount that one.")
+        assert self.shown is not None
         wanted = KeptMount(request.mountpoint, request.allow_other, request.read_only, request.strict)
         check_fuse(allow_other=request.allow_other)
-        from oceanfs.mount.session import MountOptions, MountSession
+        from oceanfs.mount.section import MountOptions
+        from oceanfs.mount.session import MountSession
 
         options = MountOptions(
             mountpoint, mount_source(self._state.path), request.allow_other, request.read_only, request.strict
@@ -110,9 +129,7 @@ class DaemonMount:
             await self._until_served()
             with suppress(Unavailable):  # just after a join; a peer may yet come, so mount regardless
                 await workspace.fetcher.retrying(workspace.working.stat, ROOT)
-            session = MountSession(
-                workspace, self._device.require_strict_calls(), self._device.require_locks(), options
-            )
+            session = MountSession(self.shown, options)
             detach_dead_mounts(self._state)
             mounted, is_own = [each.mountpoint for each in mounts()], is_own_mountpoint(self._state, mountpoint)
             may_cover = is_own or request.adopt

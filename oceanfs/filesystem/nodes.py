@@ -3,12 +3,15 @@
 A node id is also the `st_ino` that programs see, so it is the inode's own number wherever possible. It is not when
 the inode behind a node changes: a handle follows its content to a conflict copy, or a rename crosses between the
 shared and the local tree. Everything under `.snapshots` gets numbers from a range of its own.
+
+Each folder in a mount has a table, and every node belongs to one of them. The node of a directory that a nested folder
+covers is counted by the parent's table, and lent to the nested folder's as its root.
 """
 
 import errno
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, filterfalse
 
 from oceanfs.blocks.names import Ref
 from oceanfs.volume.files import InodeCache
@@ -49,16 +52,35 @@ class PastNode:
 Virtual = SnapshotsNode | PastNode
 
 
-class NodeTable(InodeCache):
-    """The nodes that the kernel knows, with how often it has looked each up."""
+class MountNodes:
+    """Which table each node and each handle of one mount belongs to."""
 
-    def __init__(self, on_appeared: Callable[[Link], None], drop_entry: Callable[[int, bytes], None]) -> None:
+    def __init__(self) -> None:
+        self.owners: dict[int, NodeTable] = {}
+        self.lenders: dict[int, NodeTable] = {}
+        self.handles: dict[int, NodeTable] = {}
+        self.handle_numbers = count(1)
+        self.spare = filterfalse(self.owners.__contains__, count(FIRST_SPARE_NODE))
+
+
+class NodeTable(InodeCache):
+    """The nodes of one folder that the kernel knows, with how often it has looked each up."""
+
+    def __init__(
+        self,
+        on_appeared: Callable[[Link], None],
+        drop_entry: Callable[[int, bytes], None],
+        shared: MountNodes | None = None,
+    ) -> None:
+        """The first table of a mount has the mount's root."""
         self._on_appeared, self._drop_entry = on_appeared, drop_entry
+        self.shared = shared or MountNodes()
+        self._owners, self._spare = self.shared.owners, self.shared.spare
+        self._grafts: dict[Ino, NodeTable] = {}
         self._made_since_pruning = 0
         self._past_directories: dict[int, tuple[int, bytes]] = {}
         """The parent and name of each directory under `.snapshots`, oldest first."""
-        self._lookups: dict[int, int] = {ROOT: 1}
-        self._spare = count(FIRST_SPARE_NODE)
+        self._lookups: dict[int, int] = {ROOT: 1} if self._owners.setdefault(ROOT, self) is self else {}
         self._ino_of: dict[int, Ino] = {}
         self._nodes_of: dict[Ino, list[int]] = {}
         """This and `_ino_of` list only the nodes whose id is not their inode's number."""
@@ -70,6 +92,11 @@ class NodeTable(InodeCache):
     def ino(self, node: int) -> Ino:
         if node in self.virtual:
             raise FsError(errno.EROFS)
+        if self._owners.get(node, self) is not self:  # A request that waited while its node went to another folder.
+            raise FsError(errno.ESTALE)
+        return self._stands_for(node)
+
+    def _stands_for(self, node: int) -> Ino:
         return self._ino_of.get(node) or Ino(node)
 
     def nodes_of(self, ino: Ino) -> list[int]:
@@ -84,16 +111,59 @@ class NodeTable(InodeCache):
     def remember(self, ino: Ino) -> int:
         """Counts one lookup of an inode, and returns its node."""
         node: int = ino
-        if ino in self._nodes_of or ino in self._ino_of:
+        if ino in self._nodes_of or ino in self._ino_of or (ino in self._owners and ino not in self._lookups):
             node = next(iter(self.nodes_of(ino)), None) or self._point(next(self._spare), ino)
-        self._lookups[node] = self._lookups.get(node, 0) + 1
+        if node in self._lookups:
+            self._lookups[node] += 1
+        else:
+            self._adopt(node, ino, 1)
         return node
+
+    def is_root(self, node: int) -> bool:
+        return self._stands_for(node) == ROOT
+
+    def is_lent(self, node: int) -> bool:
+        """Whether this table's node shows the root of a nested folder, which alone knows its attributes."""
+        return self.shared.lenders.get(node) is self
+
+    def graft(self, directory: Ino, nested: "NodeTable | None") -> None:
+        """Has the directory's nodes, now and later, stand for the root of another table. None ends that."""
+        earlier = self._grafts.pop(directory, None)
+        for node in [node for node in self.shared.lenders if self._owners[node] is earlier]:
+            self._recall(node)
+        if nested is not None:
+            self._grafts[directory] = nested
+            for node in self.nodes_of(directory):
+                self._lend(node, nested)
+
+    def give(self, node: int, other: "NodeTable", ino: Ino) -> None:
+        """Makes a node stand for an inode of another table from now on."""
+        self._unpoint(node)
+        self._first_ino_of.pop(node, None)
+        if node != ino:
+            other._point(node, ino)
+        other._adopt(node, ino, self._lookups.pop(node))
+
+    def _adopt(self, node: int, ino: Ino, lookups: int) -> None:
+        self._lookups[node], self._owners[node] = lookups, self
+        if ino in self._grafts:
+            self._lend(node, self._grafts[ino])
+
+    def _lend(self, node: int, nested: "NodeTable") -> None:
+        self._recall(node)
+        self.shared.lenders[node], self._owners[node] = self, nested
+        nested._point(node, ROOT)
+
+    def _recall(self, node: int) -> None:
+        if self.shared.lenders.pop(node, None) is not None:
+            self._owners[node]._unpoint(node)
+            self._owners[node] = self
 
     def remember_virtual(self, virtual: Virtual) -> int:
         node = self._node_of_virtual.get(virtual)
         if node is None:
             node = self._node_of_virtual[virtual] = next(self._spare)
-            self.virtual[node] = virtual
+            self.virtual[node], self._owners[node] = virtual, self
             self._made_since_pruning += 1
             if len(self.virtual) > MAX_PAST_NODES and self._made_since_pruning > MAX_PAST_NODES // 4:
                 self._prune()
@@ -106,11 +176,13 @@ class NodeTable(InodeCache):
         if left > 0:
             self._lookups[node] = left
             return None
+        self._recall(node)
+        self._owners.pop(node, None)
         if node in self.virtual:
             del self._node_of_virtual[self.virtual.pop(node)]
             self._past_directories.pop(node, None)
             return None
-        ino = self.ino(node)
+        ino = self._stands_for(node)
         self._unpoint(node)
         self._first_ino_of.pop(node, None)
         return ino
@@ -124,10 +196,12 @@ class NodeTable(InodeCache):
             self._unpoint(node)
             if node != new:
                 self._point(node, new)
+            if new in self._grafts:
+                self._lend(node, self._grafts[new])
 
     def relocations(self) -> list[tuple[Ino, Ino]]:
         """Lists the inode that each relocated node stood for at first, with the one that it stands for now."""
-        return [(first, self.ino(node)) for node, first in self._first_ino_of.items()]
+        return [(first, self._stands_for(node)) for node, first in self._first_ino_of.items()]
 
     def spare_ino(self) -> Ino:
         """Returns a number that no inode and no node has."""

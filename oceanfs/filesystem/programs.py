@@ -13,6 +13,7 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.database_servers import DatabaseServers
 from oceanfs.filesystem.git_commands import GitCommands
 from oceanfs.filesystem.processes import Process, ProcessTable
+from oceanfs.filesystem.recursive_removal import RecursiveRemovals
 from oceanfs.filesystem.stale_saves import Reread, StaleSaves, UnseenVersion
 from oceanfs.runtime.tasks import Task
 from oceanfs.transfer.read_ahead import ReadAhead
@@ -61,9 +62,27 @@ class ProgramTracker:
         self.git = GitCommands(workspace.working, self._processes)
         self._servers = DatabaseServers(workspace.working)
         self.saves = StaleSaves(workspace.working, workspace.view)
+        self._workspace = workspace
+        self._removals: RecursiveRemovals | None = None
 
     def tasks(self) -> list[Task]:
-        return [self.git.watch, self._servers.watch]
+        return [self.git.watch, self._servers.watch, *([self._removals.expire] if self._removals else [])]
+
+    def watch_removals(self) -> None:
+        """Is called for a nested folder, whose root a program may delete."""
+        self._removals = RecursiveRemovals(self._workspace)
+
+    def note_root_listed(self, thread: int) -> None:
+        if self._removals is not None:
+            self._removals.note_root_listed(self._processes.of(thread))
+
+    def note_removal(self, link: Link, thread: int) -> None:
+        if self._removals is not None:
+            self._removals.about_to_remove(link, self._processes.of(thread))
+
+    def undo_removals(self, thread: int) -> None:
+        if self._removals is not None:
+            self._removals.undo(self._processes.of(thread))
 
     def close(self) -> None:
         self._processes.close()
@@ -148,6 +167,7 @@ class ProgramTracker:
     def removing(self, link: Link, thread: int) -> Iterator[None]:
         process = self._processes.of(thread)
         unseen = self.saves.unseen(process, link)
+        self.note_removal(link, thread)
         if (ino := self._layers.lookup(*link)) is not None:
             self.git.note_removal(process, ino, link)
             self._working.note_journal_end(ino)
@@ -186,3 +206,5 @@ class ProgramTracker:
     def _forget(self, process: Process) -> None:
         self.git.forget(process)
         self.saves.forget(process)
+        if self._removals is not None:
+            self._removals.forget(process)

@@ -139,7 +139,16 @@ class Nesting:
     folder: NestedFolder
 
 
-AdminAction = NewRelay | NewPolicy | Nesting | Ruling | RoleChange | Revocation | KeyExport
+@dataclass(frozen=True, slots=True)
+class Closing:
+    """An admin closes a shared directory's volume to further guests, which voids unused tokens, or opens it again."""
+
+    TAG: ClassVar[int] = 13
+
+    is_closed: bool
+
+
+AdminAction = Closing | NewRelay | NewPolicy | Nesting | Ruling | RoleChange | Revocation | KeyExport
 MotionAction = AdminAction | NewPurge | Retirement | Loan | Recall | Gift
 
 

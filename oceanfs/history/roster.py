@@ -141,6 +141,8 @@ class Roster:
     nested: tuple[NestedFolder, ...] = field(default=(), metadata=ADDED)
     sharing_salt: bytes = field(default=b"", metadata=ADDED)
     """A volume that `share` made has this in its id, since its founder's key has founded other volumes too."""
+    is_closed: bool = field(default=False, metadata=ADDED)
+    """Whether it admits no more guests."""
 
     @property
     def is_shared(self) -> bool:

@@ -36,11 +36,16 @@ def found_volume(
     byzantine: bool = False,
     expected_voters: int = 0,
     sharing_salt: bytes = b"",
+    like: Roster | None = None,
 ) -> None:
+    """A shared directory's volume begins with the retention, relay and recovery keys of the roster `like`."""
     volume, secret = aguid_for(name, identity.id, sharing_salt), VolumeSecret.generate()
     wrapped = secret.wrapped_for(identity.exchange_key, volume)
     founder = Member(identity.id, name, Role.ADMIN, ALL_UNITS, identity.exchange_key, wrapped, None)
     roster = Roster((founder,), byzantine=byzantine, expected_voters=expected_voters, sharing_salt=sharing_salt)
+    if like is not None:
+        keys = (replace(key, wrapped_secret=secret.wrapped_for(key.exchange_key, volume)) for key in like.recovery_keys)
+        roster = replace(roster, retention=like.retention, relay=like.relay, recovery_keys=tuple(keys))
     if recovery is not None:
         wrapped = secret.wrapped_for(recovery.exchange_key, volume)
         roster = replace(roster, recovery_keys=(RecoveryKey(recovery.id, recovery.exchange_key, wrapped, founder.id),))

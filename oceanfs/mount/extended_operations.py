@@ -14,7 +14,7 @@ from pyfuse3 import EntryAttributes, FileInfo
 
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.operations import Operations
-from oceanfs.mount.raw_requests import Opcode, RawRequest
+from oceanfs.mount.raw_requests import Opcode, RawRequest, RawRequests
 from oceanfs.mount.replies import Postponed, handler
 from oceanfs.volume.extents import data_bytes, next_data, next_hole
 from oceanfs.volume.inode import MAX_FILE_BYTES, Content, FsError, Ino, Owner
@@ -40,13 +40,13 @@ _DIRECT_IO, _KEEP_CACHE = 1, 2
 class ExtendedOperations(Operations):
     """All the handlers of an ordinary mount."""
 
-    def __init__(self, workspace: Workspace, owner: Owner, invalidator: Invalidator) -> None:
-        super().__init__(workspace, owner, invalidator)
-        self.raw.take(Opcode.FALLOCATE, self.fallocate)
-        self.raw.take(Opcode.LSEEK, self.lseek)
-        self.raw.take(Opcode.COPY_FILE_RANGE, self.copy_file_range)
-        self.raw.take(Opcode.COPY_FILE_RANGE_64, self.copy_file_range)
-        self.raw.take(Opcode.TMPFILE, self.tmpfile)
+    def __init__(self, workspace: Workspace, owner: Owner, invalidator: Invalidator, raw: RawRequests) -> None:
+        super().__init__(workspace, owner, invalidator, raw)
+        raw.take(Opcode.FALLOCATE, self._nodes, self.fallocate)
+        raw.take(Opcode.LSEEK, self._nodes, self.lseek)
+        raw.take(Opcode.COPY_FILE_RANGE, self._nodes, self.copy_file_range)
+        raw.take(Opcode.COPY_FILE_RANGE_64, self._nodes, self.copy_file_range)
+        raw.take(Opcode.TMPFILE, self._nodes, self.tmpfile)
 
     @handler
     def fallocate(self, request: RawRequest) -> bytes:
@@ -95,6 +95,8 @@ class ExtendedOperations(Operations):
     @handler
     def copy_file_range(self, request: RawRequest) -> bytes:
         source_fh, start, fh, offset, size_bytes = _COPY_IN.unpack_from(request.body)
+        if fh not in self._files:  # It is in another folder.
+            raise FsError(errno.EOPNOTSUPP)
         is_short = request.opcode == Opcode.COPY_FILE_RANGE
         source, copied_bytes = self._content(request.node), 0
         stop = min(start + size_bytes, source.size_bytes, start + MAX_SHORT_COPY_BYTES if is_short else MAX_FILE_BYTES)

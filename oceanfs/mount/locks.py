@@ -6,6 +6,7 @@ import struct
 from collections.abc import Awaitable, Callable
 
 from oceanfs.filesystem.locks.file_locks import FileLocks, LockCall
+from oceanfs.filesystem.nodes import NodeTable
 from oceanfs.locking.ranges import LockRange
 from oceanfs.mount.raw_requests import Opcode, RawRequest, RawRequests, Watcher
 from oceanfs.transfer.fetcher import Unavailable
@@ -22,16 +23,22 @@ _CLOSE_IN = struct.Struct("=Q8xQ")
 class LockOperations:
     """Takes over locking from the kernel, which from then on keeps no record of any lock on a file here."""
 
-    def __init__(self, raw: RawRequests, locks: FileLocks, confirm: Callable[[], Awaitable[None]] | None) -> None:
+    def __init__(
+        self, raw: RawRequests, nodes: NodeTable, locks: FileLocks, confirm: Callable[[], Awaitable[None]] | None
+    ) -> None:
         """A strict mount has `confirm`, which raises `Unavailable` unless a majority answers."""
         self._raw, self._locks, self._confirm = raw, locks, confirm
         self._watched: set[Opcode] = set()
         raw.want(_POSIX_LOCKS | _FLOCK_LOCKS)
-        raw.take(Opcode.GETLK, self._test, interruptible=False)
-        raw.take(Opcode.SETLK, self._set, interruptible=True)
-        raw.take(Opcode.SETLKW, self._set, interruptible=True)
+        raw.take(Opcode.GETLK, nodes, self._test, interruptible=False)
+        raw.take(Opcode.SETLK, nodes, self._set, interruptible=True)
+        raw.take(Opcode.SETLKW, nodes, self._set, interruptible=True)
         if confirm is None:  # pyfuse3 would answer ENOSYS, and the kernel would then never report a close again.
             raw.acknowledge(Opcode.FLUSH)
+
+    def close(self) -> None:
+        self._watch(Opcode.FLUSH, self._flush, False)
+        self._watch(Opcode.RELEASE, self._release, False)
 
     async def _test(self, request: RawRequest) -> bytes:
         call, _ = _call_in(request)

@@ -4,6 +4,7 @@ import errno
 import os
 import stat
 import time
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Protocol
@@ -16,6 +17,7 @@ from oceanfs.filesystem.privileges import may_keep_setgid, without_privileges
 from oceanfs.filesystem.programs import FileHandle
 from oceanfs.filesystem.xattrs import CAPABILITIES, check_xattr_name
 from oceanfs.mount.invalidation import Invalidator
+from oceanfs.mount.raw_requests import RawRequests
 from oceanfs.mount.read_operations import ReadOperations
 from oceanfs.mount.replies import Postponed, attributes, fuse_error, handler
 from oceanfs.volume.acl import ACL_NAMES, Acl
@@ -45,9 +47,11 @@ class RequestOrigin(Protocol):
 class Operations(ReadOperations):
     """The handlers of an ordinary mount that pyfuse3 calls."""
 
-    def __init__(self, workspace: Workspace, owner: Owner, invalidator: Invalidator) -> None:
-        super().__init__(workspace, invalidator.nodes, owner)
+    def __init__(self, workspace: Workspace, owner: Owner, invalidator: Invalidator, raw: RawRequests) -> None:
+        super().__init__(workspace, invalidator.nodes, owner, raw)
         self._invalidator = invalidator
+        self.before_removing: dict[Ino | None, Callable[[int], Callable[[], None]]] = {}
+        """For each directory that a nested folder covers: refuses a thread its removal, or returns what follows it."""
         self.raw.want(_DONT_MASK | _DIRECT_IO_ALLOW_MMAP)
 
     async def open(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
@@ -147,10 +151,11 @@ class Operations(ReadOperations):
     @handler
     def release(self, fh: int) -> None:
         handle = self._files.pop(fh, None)
+        self._nodes.shared.handles.pop(fh, None)
         self._workspace.open_in_past.pop(fh, None)
         if fh in self._appenders:
             self._appenders.remove(fh)
-            self.raw.note_transfers(bool(self._appenders))
+            self.raw.note_transfers(self._nodes, bool(self._appenders))
         if handle is not None and handle.node not in self._nodes.virtual:
             self._working.close(self._nodes.ino(handle.node), handle.access, handle)
             self.programs.note_close(handle)
@@ -227,7 +232,13 @@ class Operations(ReadOperations):
             self._check_is_owner(ctx)
             self._past.delete(self._nodes.virtual[parent], name)
         else:
-            self._working.names.remove(self._link(parent, name), time.time_ns(), directory=True)
+            link = self._link(parent, name)
+            check = self.before_removing.get(self._layers.lookup(*link))
+            finish = check and check(ctx.pid)
+            self.programs.note_removal(link, ctx.pid)
+            self._working.names.remove(link, time.time_ns(), directory=True)
+            if finish is not None:
+                finish()
 
     @handler
     def rename(
@@ -236,6 +247,8 @@ class Operations(ReadOperations):
         old, new, names = self._link(old_parent, old_name), self._link(new_parent, new_name), self._working.names
         if flags == pyfuse3.RENAME_EXCHANGE:
             names.exchange(old, new, time.time_ns())
+        elif not flags and old != new and self._layers.lookup(*new) in self.before_removing:
+            raise FsError(errno.ENOTEMPTY)
         elif flags in (0, pyfuse3.RENAME_NOREPLACE):
             with self.programs.renaming(old, new, ctx.pid):
                 names.rename(old, new, time.time_ns(), replace=not flags)
@@ -261,6 +274,22 @@ class Operations(ReadOperations):
 
     def nodes_open_for_writing(self) -> set[int]:
         return {handle.node for handle in self._files.values() if handle.access.writing}
+
+    def give_handles(self, moved: Mapping[int, Ino], other: "Operations") -> None:
+        """Hands what is open on these nodes to their new folder. `moved` has the inode that each node had here."""
+        for fh, listing in list(self._listings.items()):
+            if listing.node in moved:
+                other._listings[fh], self._nodes.shared.handles[fh] = self._listings.pop(fh), other._nodes
+        for fh, handle in list(self._files.items()):
+            if handle.node in moved:
+                del self._files[fh]
+                self._appenders.discard(fh)
+                self._working.close(moved[handle.node], handle.access, handle)
+                other._working.files.opened(other._nodes.ino(handle.node), handle.access)
+                other._add_handle(
+                    fh, FileHandle(handle.node, handle.access, handle.opener_uid, is_direct=handle.is_direct)
+                )
+        self.raw.note_transfers(self._nodes, bool(self._appenders))
 
     def _set_xattr(self, ino: Ino, name: bytes, value: bytes | None) -> None:
         check_xattr_name(name)
@@ -312,11 +341,14 @@ class Operations(ReadOperations):
         inode = self._new_inode(stat.S_IFLNK | 0o777, ctx)
         return inode._replace(content=content_of(self._workspace.node_store, target))
 
-    def _register(self, handle: FileHandle) -> FileInfo:
-        self._files[fh := next(self._handle_numbers)] = handle
+    def _add_handle(self, fh: int, handle: FileHandle) -> None:
+        self._files[fh], self._nodes.shared.handles[fh] = handle, self._nodes
         if handle.access is APPEND:
             self._appenders.add(fh)
-            self.raw.note_transfers(True)
+            self.raw.note_transfers(self._nodes, True)
+
+    def _register(self, handle: FileHandle) -> FileInfo:
+        self._add_handle(fh := next(self._nodes.shared.handle_numbers), handle)
         is_cache_good = handle.unseen is None and not self._workspace.view.steps
         if not is_cache_good:
             self._stalled.note_wanted(handle.node)

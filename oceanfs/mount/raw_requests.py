@@ -19,6 +19,7 @@ from typing import NamedTuple
 import pyfuse3
 import trio
 
+from oceanfs.filesystem.nodes import NodeTable
 from oceanfs.mount.extension import load_extension
 from oceanfs.mount.replies import fuse_error
 
@@ -100,7 +101,8 @@ class RawRequests:
         """The READ or WRITE that is being served, until its handler first waits. See `note_transfers`."""
         self._table[:], self._wanted_flags.value, self._notes_transfers.value = [_Route.PASS] * _OPCODES, 0, False
         self._routes: dict[int, _Route] = {Opcode.INTERRUPT: _Route.DROP}
-        self._handlers: dict[int, RawHandler] = {}
+        self._handlers: dict[NodeTable, dict[int, RawHandler]] = {}
+        self._noting_transfers: set[NodeTable] = set()
         self._watchers: defaultdict[int, list[Watcher]] = defaultdict(list)
         self._interruptible: set[int] = set()
         self._serving: dict[int, tuple[int, trio.CancelScope]] = {}
@@ -110,12 +112,21 @@ class RawRequests:
         self._callback = _ASK(self._choose_route)
         self.watch(Opcode.INTERRUPT, self._interrupt)
 
-    def take(self, opcode: int, handler: RawHandler, *, interruptible: bool = False) -> None:
-        """Has `handler` return the body of each reply. If it is `interruptible`, a signal cancels it, giving EINTR."""
-        self._handlers[opcode] = handler
+    def take(self, opcode: int, nodes: NodeTable, handler: RawHandler, *, interruptible: bool = False) -> None:
+        """Has `handler` return the body of the reply to each such request about one folder's nodes.
+
+        If it is `interruptible`, a signal cancels it, giving EINTR.
+        """
+        self._handlers.setdefault(nodes, {})[opcode] = handler
+        self._owners = nodes.shared.owners
         if interruptible:
             self._interruptible.add(opcode)
         self._route(opcode, _Route.TAKE)
+
+    def drop(self, nodes: NodeTable) -> None:
+        """Forgets the handlers of a folder that is no longer shown."""
+        del self._handlers[nodes]
+        self.note_transfers(nodes, False)
 
     def acknowledge(self, opcode: int) -> None:
         """Answers each such request with success. Python does not run for it, unless it is also watched."""
@@ -134,9 +145,10 @@ class RawRequests:
         """Asks for those of these INIT flags that the kernel offers. Call it before the mount is served."""
         self._wanted_flags.value |= flags
 
-    def note_transfers(self, is_wanted: bool) -> None:
-        """Has `transfer` kept up to date, or not. That costs each large write two system calls."""
-        self._notes_transfers.value = is_wanted
+    def note_transfers(self, nodes: NodeTable, is_wanted: bool) -> None:
+        """Has `transfer` kept up to date for a folder, or not. That costs each large write two system calls."""
+        (self._noting_transfers.add if is_wanted else self._noting_transfers.discard)(nodes)
+        self._notes_transfers.value = bool(self._noting_transfers)
 
     @asynccontextmanager
     async def routing(self) -> AsyncIterator[None]:
@@ -175,7 +187,9 @@ class RawRequests:
         body, code = b"", errno.EINTR
         try:
             with self._serving[request.unique][1]:
-                body, code = await self._handlers[request.opcode](request), 0
+                if (nodes := self._owners.get(request.node)) is None or nodes not in self._handlers:
+                    raise pyfuse3.FUSEError(errno.EIO)
+                body, code = await self._handlers[nodes][request.opcode](request), 0
         except pyfuse3.FUSEError as error:
             code = error.errno
         except Exception as error:

@@ -7,7 +7,6 @@ import stat
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import count
 
 import pyfuse3
 import trio
@@ -51,20 +50,19 @@ class ReadOperations(pyfuse3.Operations):
     supports_dot_lookup = False
     enable_acl = True
 
-    def __init__(self, workspace: Workspace, nodes: NodeTable, owner: Owner) -> None:
+    def __init__(self, workspace: Workspace, nodes: NodeTable, owner: Owner, raw: RawRequests) -> None:
         self.fetcher, self.foreground = workspace.fetcher, workspace.foreground
         self._workspace, self._nodes, self._owner = workspace, nodes, owner
         self._working, self._layers = workspace.working, workspace.working.layers
         self._past = PastTrees(workspace)
         self.programs = ProgramTracker(workspace)
         self._stalled = StalledReads(workspace, nodes)
-        self._handle_numbers = count(1)
         self._files: dict[int, FileHandle] = {}
         self._appenders: set[int] = set()
         """The handles that were opened to append. Their reads and writes bypass the page cache, but mappings do not."""
         self._listings: dict[int, _Listing] = {}
         self.initialised = trio.Event()
-        self.raw = RawRequests()
+        self.raw = raw
 
     @property
     def handles(self) -> Mapping[int, FileHandle]:
@@ -133,7 +131,10 @@ class ReadOperations(pyfuse3.Operations):
     @handler
     def opendir(self, node: int, ctx: RequestContext) -> int:
         self._inode(node)
-        self._listings[fh := next(self._handle_numbers)] = _Listing(node)
+        if self._nodes.is_root(node):
+            self.programs.note_root_listed(ctx.pid)
+        self._listings[fh := next(self._nodes.shared.handle_numbers)] = _Listing(node)
+        self._nodes.shared.handles[fh] = self._nodes
         return fh
 
     @handler
@@ -167,7 +168,7 @@ class ReadOperations(pyfuse3.Operations):
 
     @handler
     def releasedir(self, fh: int) -> None:
-        del self._listings[fh]
+        del self._listings[fh], self._nodes.shared.handles[fh]
 
     @handler
     def getxattr(self, node: int, name: bytes, ctx: RequestContext) -> bytes:
@@ -222,6 +223,8 @@ class ReadOperations(pyfuse3.Operations):
 
     def _entry_in(self, parent: int, name: bytes, found: Ino | Virtual) -> EntryAttributes:
         entry = self._entry(found)
+        if self._nodes.is_lent(entry.st_ino):
+            entry.attr_timeout = 0
         if isinstance(found, PastNode) and stat.S_ISDIR(entry.st_mode):
             self._nodes.note_past_directory(entry.st_ino, parent, name)
         return entry

@@ -15,7 +15,7 @@ from oceanfs.blocks.space import RoomNeeded
 from oceanfs.filesystem.latency import LATENCIES
 from oceanfs.runtime.foreground import Foreground
 from oceanfs.transfer.fetcher import Fetcher, Unavailable
-from oceanfs.volume.inode import MOUNTING_USER, ROOT, FsError, Inode, Owner
+from oceanfs.volume.inode import MOUNTING_USER, FsError, Inode, Owner
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +96,7 @@ def attributes(node: int, inode: Inode, owner: Owner) -> pyfuse3.EntryAttributes
     reply.st_atime_ns, reply.st_mtime_ns, reply.st_ctime_ns = atime_ns, mtime_ns, ctime_ns
     reply.st_blksize = IO_BLOCK_BYTES
     if S_ISDIR(mode):
-        reply.st_nlink = 2 + subdirectories if links or node == ROOT else 0
+        reply.st_nlink = 2 + subdirectories if links else 0
         reply.st_size, reply.st_blocks = DIRECTORY_BYTES, DIRECTORY_BYTES // 512
     else:
         reply.st_nlink = links

@@ -3,29 +3,18 @@
 import logging
 import os
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import cast
 
 import pyfuse3
 import trio
 
-from oceanfs.filesystem.locks.device_locks import DeviceLocks
-from oceanfs.filesystem.locks.open_files import OpenFiles
+from oceanfs.filesystem.shown_folder import ShownFolder
 from oceanfs.mount.apparmor import refusal_at
 from oceanfs.mount.bursts import serving_in_bursts
-from oceanfs.mount.extended_operations import ExtendedOperations
-from oceanfs.mount.invalidation import Invalidator
-from oceanfs.mount.locks import LockOperations
 from oceanfs.mount.preflight import FUSERMOUNT, CannotMount
-from oceanfs.mount.replay.replayer import Replayer
-from oceanfs.mount.replay.router import ReplayRouter
-from oceanfs.mount.strict import StrictOperations
-from oceanfs.volume.changes import InodeChange
+from oceanfs.mount.section import MountOptions, MountParts, MountSection
 from oceanfs.volume.inode import Owner
-from oceanfs.workspace.strict_calls import StrictCalls
-from oceanfs.workspace.view_steps import ArrivedFile, ViewStep
-from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
@@ -35,43 +24,13 @@ LAST_REQUESTS_S = 2
 READ_AHEAD_KIB = 1024
 
 
-@dataclass(frozen=True, slots=True)
-class MountOptions:
-    """Where and how a volume is mounted."""
-
-    mountpoint: Path
-    source: str
-    """The name that the mount table shows."""
-    allow_other: bool
-    read_only: bool
-    strict: bool = False
-
-
 class MountSession:
-    """One FUSE mount of the workspace, to which it is a `FrontEnd`."""
+    """One FUSE mount of a folder, and of the folders that are nested in it."""
 
-    def __init__(
-        self, workspace: Workspace, strict_calls: StrictCalls, locks: DeviceLocks, options: MountOptions
-    ) -> None:
-        self.options, self._workspace = options, workspace
-        self._invalidator = Invalidator()
-        owner = Owner(os.getuid(), os.getgid())
-        self._operations = (
-            StrictOperations(workspace, strict_calls, owner, self._invalidator)
-            if options.strict
-            else ExtendedOperations(workspace, owner, self._invalidator)
-        )
-        self._replayer = Replayer(
-            workspace,
-            self._invalidator,
-            owner,
-            options.mountpoint,
-            allow_other=options.allow_other,
-            is_read_only=options.read_only,
-            is_strict=options.strict,
-        )
-        self._raw = self._operations.raw
-        self._locks, self._confirm = locks, strict_calls.refresh if options.strict else None
+    def __init__(self, folder: ShownFolder, options: MountOptions) -> None:
+        self.options = options
+        parts = self._parts = MountParts(options, Owner(os.getuid(), os.getgid()))
+        self._top, self._notifications, self._helper = MountSection(folder, parts), parts.notifications, parts.helper
         self._scope = trio.CancelScope()
         self._is_detached = False
         self.ended = trio.Event()
@@ -82,52 +41,21 @@ class MountSession:
         flags |= {"allow_other"} if options.allow_other else set()
         flags |= {"ro"} if options.read_only else set()
         try:
-            router = ReplayRouter(self._operations, self._replayer, self._invalidator)
-            pyfuse3.init(cast(pyfuse3.Operations, router), str(options.mountpoint), flags)
+            pyfuse3.init(cast(pyfuse3.Operations, self._parts.router), str(options.mountpoint), flags)
         except RuntimeError:
             raise CannotMount(
                 refusal_at(options.mountpoint)
                 or f"The kernel refused to mount on {str(options.mountpoint)!r}; daemon.log in the state directory has "
                 "its reason."
             ) from None
-        self._workspace.attach(self, self._invalidator.nodes, shares_locks=options.strict)
-        opened = OpenFiles(
-            self._invalidator.nodes,
-            self._operations.handles,
-            self._invalidator.write_back,
-            self._raw.are_queued,
-            self._operations.programs.note_locked,
-            extend=self._invalidator.extend,
-        )
-        self._file_locks = self._locks.attach(opened)
-        LockOperations(self._raw, self._file_locks, self._confirm)
-
-    def note_arrivals(self, step: ViewStep, arrivals: list[ArrivedFile]) -> None:
-        self._operations.programs.saves.note_arrivals(step, arrivals)
-
-    async def invalidate(self, changes: list[InodeChange]) -> None:
-        await self._invalidator.show(changes)
-
-    async def announce(self, step: ViewStep, changes: list[InodeChange]) -> None:
-        await self._replayer.announce(step, changes)
-
-    async def finish_step(self) -> None:
-        await self._replayer.finish_step()
-
-    async def until_watchers_told(self) -> None:
-        await self._replayer.until_replayed()
+        self._top.open()
 
     async def serve(self) -> None:
         """Serves requests until the mount has ended, whoever ended it."""
         try:
             with self._scope, serving_in_bursts():
-                async with self._raw.routing(), trio.open_nursery() as nursery:
-                    for task in (
-                        self._invalidator.run,
-                        self._replayer.run,
-                        self._tune,
-                        *self._operations.programs.tasks(),
-                    ):
+                async with self._parts.raw.routing(), trio.open_nursery() as nursery:
+                    for task in (self._notifications.run, self._top.run, self._tune):
                         nursery.start_soon(task)
                     await pyfuse3.main(max_tasks=MAX_REQUESTS)
                     nursery.cancel_scope.cancel()
@@ -135,13 +63,11 @@ class MountSession:
             log.exception("the mount failed")
         finally:
             with trio.CancelScope(shield=True):
-                await self._invalidator.close()
+                await self._notifications.close()
             pyfuse3.close(unmount=not self._is_detached)
-            self._operations.programs.close()
-            self._workspace.detach(self)
-            self._locks.detach(self._file_locks)
+            self._top.close()
             with trio.CancelScope(shield=True):
-                await self._replayer.helper.stop()
+                await self._helper.stop()
             self.ended.set()
 
     async def unmount(self, *, force: bool) -> None:
@@ -160,13 +86,12 @@ class MountSession:
         await self.ended.wait()
 
     async def _tune(self) -> None:
-        await self._operations.initialised.wait()  # The reply to INIT would reset the read-ahead.
+        await self._top.operations.initialised.wait()  # The reply to INIT would reset the read-ahead.
         _widen_read_ahead(self.options.source)
 
     async def _cut_off(self) -> None:
-        for node in self._operations.nodes_open_for_writing():
-            self._invalidator.content_of(node)
-        await self._invalidator.close()
+        self._top.write_back_all()
+        await self._notifications.close()
         self._is_detached = self._is_detached or await self._run_fusermount("-uz")
         if not self.ended.is_set():
             pyfuse3.terminate()
@@ -174,7 +99,7 @@ class MountSession:
 
     async def _run_fusermount(self, flag: str) -> bool:
         command = [FUSERMOUNT, flag, "--", str(self.options.mountpoint)]
-        async with self._replayer.helper.stopped():
+        async with self._helper.stopped():
             return (await trio.run_process(command, capture_stderr=True, check=False)).returncode == 0
 
 

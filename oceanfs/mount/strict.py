@@ -18,7 +18,7 @@ from oceanfs.filesystem.nodes import Virtual
 from oceanfs.filesystem.programs import FileHandle
 from oceanfs.mount.extended_operations import ExtendedOperations
 from oceanfs.mount.invalidation import Invalidator
-from oceanfs.mount.raw_requests import RawRequest
+from oceanfs.mount.raw_requests import RawRequest, RawRequests
 from oceanfs.mount.replies import fuse_error
 from oceanfs.volume.companions import SUFFIXES
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
@@ -56,8 +56,10 @@ def _uncached(entry: EntryAttributes) -> EntryAttributes:
 class StrictOperations(ExtendedOperations):
     """Handlers that read only committed state and commit each change. The kernel caches nothing of their answers."""
 
-    def __init__(self, workspace: Workspace, strict_calls: StrictCalls, owner: Owner, invalidator: Invalidator) -> None:
-        super().__init__(workspace, owner, invalidator)
+    def __init__(
+        self, workspace: Workspace, strict_calls: StrictCalls, owner: Owner, invalidator: Invalidator, raw: RawRequests
+    ) -> None:
+        super().__init__(workspace, owner, invalidator, raw)
         self._strict_calls = strict_calls
         self.programs.git.holds_repositories = False
         self._written: set[int] = set()

@@ -21,6 +21,7 @@ from oceanfs.transfer.replicator import Replicator
 from oceanfs.volume.changes import snapshot_changes
 from oceanfs.volume.keys import KeyKind, key_for
 from oceanfs.volume.mass_change import MIN_FILES, FileCount, Wave
+from oceanfs.volume.nesting_marks import has_emptying
 
 REST_S, BUSY_REST_S = 0.5, 5
 STEP_DIFFERENCES = 512
@@ -83,6 +84,8 @@ class LossWatcher:
             changes = list(snapshot_changes(old, new))
             if any(was is not None and (now is None or now.ref != was.ref) for _, was, now in changes):
                 self._keeper.safeguard(before.number, Loss.DELETED_SNAPSHOT, doubted[0])
+        elif has_emptying(old, new):
+            return  # An admin has let go of a shared directory's hidden copy. Its files are in a volume of their own.
         if self._wave.is_over(after.time_ns):
             await self._judge()
             self._begin_wave()

@@ -6,10 +6,11 @@ from the nearest up. As in git, those stop at the top of a repository, and never
 
 import enum
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
-from oceanfs.blocks.names import Ref
+from oceanfs.blocks.names import MissingBlock, Ref
 from oceanfs.volume.files import Files
 from oceanfs.volume.ignore import Ignores, Rule, lines_of, patterns_of
 from oceanfs.volume.inode import ROOT, Ino
@@ -108,6 +109,12 @@ class IgnoreScopes:
         self._layers, self._files = layers, files
         self._read_at: Ref | None = None
         self._volume, self._follows_gitignore = Ignores(), False
+        self._find_outer: Callable[[], IgnoreScope] | None = None
+        self._outer = IgnoreScope((), False)
+
+    def inherit(self, find_outer: Callable[[], IgnoreScope] | None) -> None:
+        """Has a nested folder go on ignoring what its parent would in that place, whatever patterns a guest adds."""
+        self._find_outer, self._outer = find_outer, IgnoreScope((), False)
 
     @property
     def follows_gitignore(self) -> bool:
@@ -117,8 +124,18 @@ class IgnoreScopes:
     def top(self, own: Ignores) -> IgnoreScope:
         """Returns the root's scope, before its entries are looked at. `own` are the device's patterns."""
         self._read_settings()
-        sources = _Patterns(own, PatternSource.DEVICE), _Patterns(self._volume, PatternSource.VOLUME)
-        return IgnoreScope(tuple(each for each in sources if each.ignores), self._follows_gitignore)
+        if self._find_outer is not None:
+            with suppress(MissingBlock):  # It is of the other volume, so no caller here could fetch it.
+                self._outer = self._find_outer()
+        prefix = self._outer.prefix
+        above = (each for each in self._outer.patterns if each.prefix != prefix)  # The root has its own `.gitignore`.
+        sources = (
+            _Patterns(own, PatternSource.DEVICE, prefix),
+            *above,
+            _Patterns(self._volume, PatternSource.VOLUME, prefix),
+        )
+        patterns = sorted((each for each in sources if each.ignores), key=lambda each: each.source.value)
+        return IgnoreScope(tuple(patterns), self._follows_gitignore, prefix, self._outer.excluded_by)
 
     def of(self, directory: Ino, own: Ignores) -> IgnoreScope:
         scope = self.top(own)

@@ -43,6 +43,8 @@ class KeyKind(enum.IntEnum):
     """Records a recent restore, resolution or undo. The suffix is its id."""
     PURGE = 15
     """Marks an entry that a purge removed from the past."""
+    NESTING = 16
+    """Says how far a shared directory's content has moved to or from a volume of its own."""
 
 
 prefix_for = _PREFIX.pack

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from itertools import compress
 
 from oceanfs.volume.acl import Acls, inherit
+from oceanfs.volume.beneath import remove_beneath
 from oceanfs.volume.checkouts import CheckedOutFiles
 from oceanfs.volume.conflict import ConflictRecord, local_conflict_name
 from oceanfs.volume.files import Files
@@ -57,6 +58,8 @@ class Names:
         self.checkouts = CheckedOutFiles(layers)
         self.ignores = Ignores()
         """This device's own patterns."""
+        self.hidden: set[Ino] = set()
+        """The directories in whose places nested folders are shown. What they still hold goes when they do."""
         self.shares_locks = False
         """Whether git's lock files are shared, as on a strict mount, where making one is exclusive across devices."""
         self.syncs = 0
@@ -152,6 +155,9 @@ class Names:
     def _vacate(self, link: Link, now_ns: int, *, directory: bool) -> None:
         ino, left = self._occupant(link), Remainder.SHADOWED
         with self._layers.change():
+            if directory and ino in self.hidden:
+                remove_beneath(self._layers.shared, ino)
+                remove_beneath(self._layers.local, ino)
             if directory and self._holds_only_kept(ino, now_ns):
                 left = Remainder.PARENT
             else:
@@ -174,6 +180,8 @@ class Names:
         if target is not None and self._contains(target, old):
             raise FsError(errno.ENOTEMPTY)
         local = self._stays_local(new, layers.inode(ino), now_ns)
+        if local and any(self._contains(ino, Link(covered, b"")) for covered in self.hidden):
+            raise FsError(errno.EXDEV)  # A shared directory cannot be ignored; `mv` then copies it.
         if is_kept := local and self._must_stay(ino, old, new, now_ns):
             self._files.flush_named()
         inode, other_names = layers.inode(ino), list[Link]()

@@ -17,7 +17,7 @@ from oceanfs.volume.companions import main_file
 from oceanfs.volume.copy_inodes import copy_inodes
 from oceanfs.volume.files import Files, HandleCounts, InodeCache
 from oceanfs.volume.ignored_entries import IgnoredEntries
-from oceanfs.volume.inode import Content, FsError, Ino, Inode, InodeNumbers, clamp_time
+from oceanfs.volume.inode import ROOT, Content, FsError, Ino, Inode, InodeNumbers, clamp_time
 from oceanfs.volume.journal import Journal, WorkingTrees
 from oceanfs.volume.keys import ino_in
 from oceanfs.volume.layers import Layers, is_local
@@ -170,7 +170,7 @@ class WorkingCopy:
     def stat(self, ino: Ino) -> Inode:
         inode = self.layers.inode(ino)
         if inode.is_directory:
-            return self.layers.with_local_children(ino, inode)
+            return self.layers.with_local_children(ino, inode._replace(links=1) if ino == ROOT else inode)
         if ino in self.arrival_times.shown:
             inode = self.arrival_times.applied_to(ino, inode)
         return self.files.with_buffered_size(ino, inode)

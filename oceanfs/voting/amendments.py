@@ -11,6 +11,7 @@ from oceanfs.errors import NotAllowed
 from oceanfs.history.invitation import AUTOMATIC_VOTERS
 from oceanfs.history.motion import (
     AdminAction,
+    Closing,
     Gift,
     KeyExport,
     Loan,
@@ -154,6 +155,10 @@ def effect_of(motion: Motion, tip: Tip, roster: Roster) -> Roster:
             if relay == roster.relay:
                 raise AlreadySo("That is the volume's relay already.")
             return replace(roster, relay=relay)
+        case Closing(is_closed):
+            if is_closed == roster.is_closed:
+                raise AlreadySo("That is so already.")
+            return replace(roster, is_closed=is_closed)
         case Nesting(folder):
             return _with_nested(roster, folder)
         case Ruling():

@@ -28,6 +28,8 @@ def check_admission(admission: Signed[Admission], tip: Tip) -> None:
         raise NotAdmissible("This token has already been used; run `oceanfs-ctl invite` for a new one.")
     if roster.record_of(newcomer.device) is not None or roster.recovery_key(newcomer.device) is not None:
         raise NotAdmissible("This device is already a member, or was one; join from an empty state directory.")
+    if invitation.for_guest and roster.is_closed:
+        raise NotAdmissible("That directory is no longer shared; ask its owner to share it again.")
     if invitation.for_guest and not _proves_key(newcomer):
         raise NotAdmissible("The request is not signed by the device that it is for; run `oceanfs-ctl join` again.")
     if newcomer.name_is_fixed and newcomer.name in _names_taken(roster, is_guest=invitation.for_guest):

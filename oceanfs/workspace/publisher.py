@@ -69,7 +69,7 @@ class Publisher:
         self._table = Table(store, "author", _Authorship)
         self._state = self._table.get() or _Authorship(ledger.tip.version.body.vector, None)
         self.last_update = self._state.previous
-        self._rested_at_s = 0.0
+        self._rested_at_s = self._held_until_s = 0.0
         self._syncs, self._streaks, self._incarnation = 0, Streaks(), Incarnation()
         self._forget_voided()
         ledger.listeners.append(lambda _: self._forget_voided())
@@ -201,11 +201,17 @@ class Publisher:
         await self._fetcher.retrying(self.publish)
         await self._store.sync()
 
+    def hold_until(self, time_s: float) -> None:
+        """Publishes nothing by itself before then. Whoever needs the present state still gets it published."""
+        self._held_until_s = max(self._held_until_s, time_s)
+
     async def run(self) -> None:
         use = self._working.files.in_progress
         while True:
             await self._changed.until(lambda: self._working.is_dirty)
             await self._end_of_burst()
+            while trio.current_time() < (held_until_s := self._held_until_s):  # noqa: ASYNC110 (it may be put off)
+                await trio.sleep_until(held_until_s)
             began_s = time.thread_time()
             try:
                 await self._fetcher.retrying(self.publish)

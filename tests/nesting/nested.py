@@ -5,7 +5,7 @@ import os
 import time
 from contextlib import closing
 
-from oceanfs.api.nesting import ListNested
+from oceanfs.api.nesting import ListNested, Share
 from oceanfs.blocks.store import Store
 from oceanfs.history.motion import Nesting
 from oceanfs.history.roster import NestedFolder, aguid_for
@@ -14,7 +14,8 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity, save_identity
-from testkit.devices import Device, wait_for
+from testkit.devices import Device, Fleet, wait_for
+from tests.trees import texts_so_far
 
 
 def share(device: Device) -> None:
@@ -46,3 +47,19 @@ def roles(device: Device) -> dict[str, str]:
 
 def weights(device: Device) -> dict[str, float]:
     return {each.name: each.weight for each in device.status().members if each.weight}
+
+
+def guest_of(fleet: Fleet, owner: Device, path: str, name: str = "gus") -> Device:
+    """Shares a directory with a new, mounted device."""
+    guest = fleet.device(name).join(owner.client.call(Share(path))).mount()
+    guest.sync()
+    return guest
+
+
+def texts_are(expected: dict[str, str], *directories) -> None:
+    for directory in directories:
+        wait_for(lambda at=directory: texts_so_far(at) == expected, f"{directory} to have {expected}")
+
+
+def has_hidden_copy(device: Device, path: str = "project") -> bool:
+    return bool(os.listdir(device.root / ".snapshots" / str(device.sync()) / path))

@@ -1,6 +1,7 @@
 """`sync`: waits until this device and the volume agree."""
 
 import math
+from functools import partial
 
 import trio
 
@@ -8,6 +9,7 @@ from oceanfs.api.mount_table import encode_path
 from oceanfs.api.sync import Sync
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.nesting.shared_directories import SharedDirectories
 from oceanfs.connections.dialler import LAST_RETRY_S
 from oceanfs.consensus.fork_healer import TURN_S
 from oceanfs.device import Device
@@ -45,6 +47,8 @@ async def sync(context: Context, request: Sync) -> int:
         if (adoption := context.mount.adoption) is not None:
             await adoption.catch_up()
         await barrier.wait(None if request.path is None else encode_path(request.path))
+        if request.path is None:
+            await _sync_nested(context, barrier)
         version = device.ledger.tip.number
         if device.workspace is not None:  # This is a courtesy, and the timeout only cuts it short.
             await device.workspace.view.until_watchers_told()
@@ -52,6 +56,19 @@ async def sync(context: Context, request: Sync) -> int:
         return version
     advice = "run `oceanfs-ctl online`" if device.port.network.offline else "see `oceanfs-ctl status`"
     raise OceanError(f"After {timeout_s:g} s, still waiting for {barrier.waiting_for}; {advice}.")
+
+
+async def _sync_nested(context: Context, barrier: "SyncBarrier") -> None:
+    """Waits for each shared directory too, since to the user it is part of the folder."""
+    barrier.waiting_for = "a shared directory"
+    await context.part(SharedDirectories).catch_up()
+    for folder in (each for each in context.device.ledger.roster.nested if not each.ended):
+        await context.nested.changed.until(partial(context.nested.running.__contains__, folder.volume))
+        nested = context.nested.running[folder.volume]
+        await SyncBarrier(nested.device).wait(None)
+        await _sync_nested(nested, barrier)
+        if nested.device.workspace is not None:
+            await nested.device.workspace.view.until_watchers_told()
 
 
 class SyncBarrier:

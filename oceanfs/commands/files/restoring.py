@@ -17,6 +17,7 @@ from oceanfs.errors import OceanError
 from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.transfer.subtree import PAGE_ENTRIES, SubtreeWalk, VisitedInode, quoted
 from oceanfs.volume.action_log import ActionKind
+from oceanfs.volume.beneath import remove_beneath
 from oceanfs.volume.companions import SUFFIXES, companions, has_sqlite_header
 from oceanfs.volume.inode import ROOT, Ino, Link
 from oceanfs.volume.records import Records
@@ -38,17 +39,29 @@ async def _plan(device: Device, request: Restore, edit: CommandEdit, gauge: Prog
         when = await retrying(_pinned, workspace, request.when)
         past, top = await retrying(workspace.locate_in_past, path, request.when)
     logs = await retrying(_database_logs, past, top, Records(edit.records.draft.base), path)
+    shared = {Ino(each.directory) for each in device.ledger.roster.nested if not each.ended}
+    if top in shared and await retrying(edit.records.find, path) == top:
+        raise OceanError(
+            f"{quoted(path)} is shared, and its guests would get all that it had then; restore single files in it, or "
+            "copy them from the folder's .snapshots."
+        )
     for suffix, ino in {b"": top, **logs}.items():
-        await _put_back(workspace, edit, path + suffix, past, ino, gauge)
+        await _put_back(workspace, edit, path + suffix, past, ino, gauge, shared)
     subject = await edit.do(lambda: edit.records.lineage_of(edit.records.find(path) or ROOT))
     return ActionPlan(ActionKind.RESTORE, subject, when, top=path, busy=request.busy)
 
 
 async def _put_back(
-    workspace: Workspace, edit: CommandEdit, path: bytes, past: Records, top: Ino | None, gauge: ProgressGauge
+    workspace: Workspace,
+    edit: CommandEdit,
+    path: bytes,
+    past: Records,
+    top: Ino | None,
+    gauge: ProgressGauge,
+    shared: set[Ino],
 ) -> None:
     fetcher, present = workspace.fetcher, Records(edit.records.draft.base)
-    restorer = _Restorer(edit.records, past, workspace)
+    restorer = _Restorer(edit.records, past, workspace, shared)
     await edit.do(restorer.make_parents, path)
     if (occupant := await fetcher.retrying(present.find, path)) is not None:
         stage = gauge.begin("Reading what is there", "files")
@@ -96,9 +109,14 @@ def _pinned(workspace: Workspace, when: str) -> str:
 
 
 class _Restorer:
-    """Takes every name below the path away, then gives the old ones back. What ends up equal is no change."""
+    """Takes every name below the path away, then gives the old ones back. What ends up equal is no change.
 
-    def __init__(self, records: Records, past: Records, workspace: Workspace) -> None:
+    It leaves alone what is in the `shared` directories, whose past is not their guests' to see.
+    """
+
+    def __init__(self, records: Records, past: Records, workspace: Workspace, shared: set[Ino]) -> None:
+        self._shared, self._left, self._skipped = shared, set[Ino | None](), set[Ino | None]()
+        """The directories whose entries are not detached, and those of the past whose entries are not attached."""
         self._records, self._past, self._numbers = records, past, workspace.working.numbers
         self._now_ns = time.time_ns()
         self._top: Link | None = None
@@ -126,6 +144,10 @@ class _Restorer:
 
     def detach(self, page: list[VisitedInode]) -> None:
         for visit in page:
+            if visit.ino in self._shared or visit.parent in self._left:
+                self._left.add(visit.ino)
+            if visit.parent in self._left:
+                continue
             self.detached.add(visit.ino)
             if (link := self._top if visit.parent is None else Link(visit.parent, visit.name)) is not None:
                 self._records.unlink(visit.ino, link)
@@ -133,8 +155,13 @@ class _Restorer:
     def attach(self, page: list[VisitedInode]) -> None:
         restored: dict[Ino, Ino] = {}
         for visit in page:
+            if visit.parent in self._skipped:
+                self._skipped.add(visit.ino)
+                continue
             ino = self._restored.get(visit.ino) or restored.get(visit.ino) or self._revert(visit)
             restored[visit.ino] = ino
+            if ino in self._shared:
+                self._skipped.add(visit.ino)
             if visit.parent is not None:
                 self._records.link(ino, Link(self._restored[visit.parent], visit.name))
             elif self._top is not None:
@@ -144,6 +171,8 @@ class _Restorer:
     def erase_unnamed(self, inodes: list[Ino]) -> None:
         for ino in inodes:
             if ino != ROOT and not self._records[ino].links:
+                if ino in self._shared:
+                    remove_beneath(self._records, ino)
                 self._records.erase(ino)
 
     def _revert(self, visit: VisitedInode) -> Ino:
@@ -158,6 +187,8 @@ class _Restorer:
         records.copy_inode(ino, self._past, visit.ino)
         reverted = records[ino].rewritten(records[ino].content)
         reverted = reverted._replace(links=present.links if present else 0, lineage=lineage)
+        if ino in self._shared and present is not None:
+            reverted = reverted._replace(children=present.children, subdirectories=present.subdirectories)
         reverted = reverted.with_editors(present.editors if present else b"")
         if present is None or reverted._replace(ctime_ns=present.ctime_ns) != present.rewritten(present.content):
             records.put_inode(ino, reverted._replace(ctime_ns=self._now_ns))

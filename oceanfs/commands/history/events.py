@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 from oceanfs.commands.history.policy_text import format_policy
 from oceanfs.history.motion import (
+    Closing,
     Gift,
     KeyExport,
     Loan,
@@ -62,6 +63,8 @@ def _describe_motion(motion: Motion, name: Callable[[DeviceId], str]) -> str:
             return f"{mover} set retention to {format_policy(policy)}"
         case NewRelay(relay):
             return f"{mover} took the relay away" if relay is None else f"{mover} set the relay to {relay}"
+        case Closing(is_closed):
+            return f"{mover} {'closed' if is_closed else 'opened'} the folder to new guests"
         case Nesting(folder):
             return f"{mover} {'unshared' if folder.ended else 'shared'} a directory"
         case Ruling(up_to, None):

@@ -7,6 +7,7 @@ from oceanfs.api.membership import Invite
 from oceanfs.api.nesting import ListNested
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.nesting.listing import list_nested
+from oceanfs.device import Device
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import Role
@@ -18,9 +19,7 @@ MAX_INVITATION_S = 366 * 86_400
 _OFFLINE = "This device is offline, so nobody could join; run `oceanfs-ctl online` first."
 
 
-@handles(Invite)
-async def invite(context: Context, request: Invite) -> str:
-    device = context.device
+def check_invitation(device: Device, request: Invite) -> None:
     port = device.port
     device.require_live()
     if device.member.role is not Role.ADMIN:
@@ -30,9 +29,15 @@ async def invite(context: Context, request: Invite) -> str:
         raise OceanError(_OFFLINE)
     if not 0 < request.expires_s <= MAX_INVITATION_S:
         raise OceanError("An invitation lasts from a second to a year; choose another --expires.")
-    given, called = _destination(request.address), _destination(request.dial)
+    _, called = _destination(request.address), _destination(request.dial)
     if called is not None and not port.network.allows(called):
         raise OceanError(f"This device listens on loopback, so it will not call {called}; change `config listen`.")
+
+
+@handles(Invite)
+async def invite(context: Context, request: Invite) -> str:
+    check_invitation(device := context.device, request)
+    port, given, called = device.port, _destination(request.address), _destination(request.dial)
     port.open()
     if not (given or called):
         await device.port_mapper.until_answered()

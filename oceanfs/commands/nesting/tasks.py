@@ -5,12 +5,13 @@ from oceanfs.commands.handlers import Context
 from oceanfs.commands.nesting.following import RosterFollower
 from oceanfs.commands.nesting.joining import NestedJoiner
 from oceanfs.commands.nesting.recovery_keys import InheritedKeys
+from oceanfs.commands.nesting.shared_directories import SharedDirectories
 from oceanfs.commands.nesting.voters import VoterFollower
 from oceanfs.runtime.tasks import Task
 
 
 def nesting_tasks(context: Context) -> list[Task]:
-    tasks: list[Task] = []
+    tasks: list[Task] = [context.part(SharedDirectories).run]
     tasks += [context.part(NestedJoiner).run]
     if (parent := context.device.parent) is not None:
         tasks += [RosterFollower(context.device, parent).run, VoterFollower(context.device, parent).run]

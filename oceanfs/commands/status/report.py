@@ -24,6 +24,7 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.nesting.joining import NestedJoiner
+from oceanfs.commands.nesting.shared_directories import SharedDirectories
 from oceanfs.commands.status.cautions import cautions_for
 from oceanfs.commands.webdav.server_process import WebdavProcess
 from oceanfs.device import Device
@@ -50,7 +51,10 @@ TARGET_WAIT_S = 4
 @handles(GetStatus)
 async def get_status(context: Context, request: GetStatus) -> Status:
     more_cautions = chain(
-        context.metrics.cautions, context.part(WebdavProcess).cautions, context.part(NestedJoiner).cautions()
+        context.metrics.cautions,
+        context.part(WebdavProcess).cautions,
+        context.part(NestedJoiner).cautions(),
+        context.part(SharedDirectories).cautions(),
     )
     return await status_of(context.device, context.mount, more_cautions)
 

@@ -21,7 +21,7 @@ from oceanfs.filesystem.xattrs import CAPABILITIES
 from oceanfs.mount.replies import attributes, handler
 from oceanfs.runtime.foreground import Foreground
 from oceanfs.volume.acl import ACCESS_ACL, Acl, has_access_acl, shown_xattr
-from oceanfs.volume.inode import MOUNTING_USER, ROOT, FsError, Ino, Inode, Link, Owner
+from oceanfs.volume.inode import MOUNTING_USER, FsError, Ino, Inode, Link, Owner
 from oceanfs.workspace.workspace import Workspace
 
 REFUSED = errno.EAGAIN
@@ -184,6 +184,8 @@ class ScriptedAnswers:
         entry = self._reply(self._nodes.remember(ino), ino, inode)
         if self._is_strict or not is_true:
             entry.entry_timeout = 0
+        if self._nodes.is_lent(entry.st_ino):
+            entry.attr_timeout = 0
         return entry
 
     def _attributes(self, node: int, ino: Ino) -> EntryAttributes:
@@ -194,7 +196,7 @@ class ScriptedAnswers:
         inode = self._writer.inode(ino)
         is_cast = self.script is not None and ino in self.script.kinds
         if inode is not None:
-            return (inode._replace(links=1), False) if is_cast and not inode.links and ino != ROOT else (inode, True)
+            return (inode._replace(links=1), False) if is_cast and not inode.links else (inode, True)
         if self.script is None or not is_cast:
             raise FsError(errno.ESTALE)
         return Inode(self.script.kinds[ino] | stat.S_IRWXU, MOUNTING_USER, MOUNTING_USER, 0, 0, 0, links=1), False

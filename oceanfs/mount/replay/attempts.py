@@ -11,7 +11,7 @@ from oceanfs.filesystem.replay.plan import ReplayAction, Step
 from oceanfs.filesystem.replay.script import NoPath, Script, ScriptWriter
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.replay.answers import ScriptedAnswers
-from oceanfs.mount.replay.process import HelperFailed, HelperProcess
+from oceanfs.mount.replay.process import FolderHelper, HelperFailed
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.volume.inode import Ino, Link
 
@@ -32,7 +32,7 @@ class StepAttempts:
         invalidator: Invalidator,
         backlog: Backlog,
         writer: ScriptWriter,
-        helper: HelperProcess,
+        helper: FolderHelper,
         answers: ScriptedAnswers,
     ) -> None:
         self._retrying, self._backlog, self._writer = fetcher.retrying, backlog, writer

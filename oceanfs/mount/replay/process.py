@@ -13,7 +13,7 @@ from typing import Any
 
 import trio
 
-from oceanfs.filesystem.replay.script import Call
+from oceanfs.filesystem.replay.script import Call, Names
 from oceanfs.mount.replay import helper
 from oceanfs.runtime.tasks import Pause
 
@@ -29,8 +29,10 @@ class HelperFailed(Exception):
 class HelperProcess:
     """The daemon's end of the helper."""
 
-    def __init__(self, mountpoint: Path, on_start: Callable[[int], None]) -> None:
-        self._mountpoint, self._on_start = mountpoint, on_start
+    def __init__(self, mountpoint: Path) -> None:
+        self._mountpoint, self._calling = mountpoint, trio.Lock()
+        self.callers: set[int] = set()
+        """The threads, other than the helper, that have made requests."""
         self.token = secrets.randbits(62)
         """What `statfs` tells the helper, and nobody else, so that it knows this mount from any other."""
         self.processes: dict[int, trio.Process] = {}
@@ -40,7 +42,11 @@ class HelperProcess:
 
     async def call(self, call: Call) -> tuple[int, Any]:
         """Returns the call's errno, which is 0 for success, and its result."""
-        await self._pause.until_free()
+        async with self._calling:
+            await self._pause.until_free()
+            return await self._call(call)
+
+    async def _call(self, call: Call) -> tuple[int, Any]:
         process = self._current
         try:
             with trio.fail_after(CALL_S):
@@ -49,18 +55,15 @@ class HelperProcess:
                 assert process.stdin is not None and process.stdout is not None
                 await process.stdin.send_all(helper.framed(call))
                 code, result = await _receive(process.stdout)
+        except trio.Cancelled:
+            self._kill()  # Its answer would be taken for that of the next call.
+            raise
         except (OSError, trio.TooSlowError, trio.BrokenResourceError, trio.ClosedResourceError) as error:
             self._kill()
             raise HelperFailed(str(error) or "it did not answer") from None
         if code in (errno.ENODEV, errno.ENOSYS):
             raise HelperFailed(f"it cannot reach the mount ({os.strerror(code)})")
         return code, result
-
-    async def insist(self, call: Call) -> tuple[int, Any]:
-        """Makes a call that may be repeated, and gives it to a new helper if this one fails."""
-        with suppress(HelperFailed):
-            return await self.call(call)
-        return await self.call(call)
 
     @asynccontextmanager
     async def stopped(self) -> AsyncIterator[None]:
@@ -82,7 +85,7 @@ class HelperProcess:
         pipe = subprocess.PIPE
         process = await trio.lowlevel.open_process(command, stdin=pipe, stdout=pipe, cwd="/", start_new_session=True)
         self._current = self.processes[process.pid] = process
-        self._on_start(process.pid)
+        self.callers.discard(process.pid)
         if not self._pause.is_free:
             raise BrokenPipeError("it was stopped")
         return process
@@ -96,6 +99,25 @@ class HelperProcess:
     def _forget_ended(self) -> None:
         for pid in [pid for pid, process in self.processes.items() if process.returncode is not None]:
             del self.processes[pid]
+
+
+class FolderHelper:
+    """The helper as one folder of the mount uses it, with paths from that folder's root."""
+
+    def __init__(self, process: HelperProcess, place: Callable[[], Names | None]) -> None:
+        self.process, self._place = process, place
+
+    async def call(self, call: Call) -> tuple[int, Any]:
+        above = self._place()
+        if above is None and any(isinstance(each, tuple) for each in call):
+            return errno.ENOENT, None
+        return await self.process.call(tuple((*(above or ()), *at) if isinstance(at, tuple) else at for at in call))
+
+    async def insist(self, call: Call) -> tuple[int, Any]:
+        """Makes a call that may be repeated, and gives it to a new helper if this one fails."""
+        with suppress(HelperFailed):
+            return await self.call(call)
+        return await self.call(call)
 
 
 async def _receive(stream: trio.abc.ReceiveStream) -> Any:

@@ -7,7 +7,6 @@ replayed move itself, or by invalidation if the move has not come in time.
 
 import logging
 import stat
-from pathlib import Path
 
 import trio
 
@@ -17,7 +16,7 @@ from oceanfs.filesystem.replay.script import ScriptWriter
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.replay.answers import ScriptedAnswers
 from oceanfs.mount.replay.attempts import StepAttempts
-from oceanfs.mount.replay.process import HelperFailed, HelperProcess
+from oceanfs.mount.replay.process import FolderHelper, HelperFailed
 from oceanfs.mount.replay.watchers import STALE_S, Watchers
 from oceanfs.runtime.signal import Signal
 from oceanfs.runtime.tasks import supervise
@@ -44,7 +43,7 @@ class Replayer:
         workspace: Workspace,
         invalidator: Invalidator,
         owner: Owner,
-        mountpoint: Path,
+        helper: FolderHelper,
         *,
         allow_other: bool,
         is_read_only: bool,
@@ -55,13 +54,10 @@ class Replayer:
         nodes = self._nodes = invalidator.nodes
         self.backlog = Backlog(workspace.view, nodes, workspace.working.files, is_read_only=is_read_only)
         self._writer = ScriptWriter(workspace, nodes, self.backlog)
-        callers: set[int] = set()
-        self.helper = HelperProcess(mountpoint, callers.discard)
-        self.watchers = Watchers(self.helper, nodes, callers, allow_other=allow_other)
+        self.helper = helper.process
+        self.watchers = Watchers(helper, nodes, allow_other=allow_other)
         self.answers = ScriptedAnswers(workspace, nodes, self._writer, owner, self.helper.token, is_strict=is_strict)
-        self._attempts = StepAttempts(
-            workspace.fetcher, invalidator, self.backlog, self._writer, self.helper, self.answers
-        )
+        self._attempts = StepAttempts(workspace.fetcher, invalidator, self.backlog, self._writer, helper, self.answers)
         self._changed = Signal()
         self._has_warned = False
 

@@ -14,7 +14,7 @@ import trio
 
 from oceanfs.filesystem.nodes import NodeTable
 from oceanfs.mount.replay.marks import EVERY_NODE
-from oceanfs.mount.replay.process import HelperFailed, HelperProcess
+from oceanfs.mount.replay.process import FolderHelper, HelperFailed
 from oceanfs.volume.inode import Ino
 
 GRACE_S = 0.05
@@ -30,10 +30,9 @@ _OUTSIDER = 0
 class Watchers:
     """The marks that the last scan found, and the programs that it may have missed."""
 
-    def __init__(self, helper: HelperProcess, nodes: NodeTable, callers: set[int], *, allow_other: bool) -> None:
+    def __init__(self, helper: FolderHelper, nodes: NodeTable, *, allow_other: bool) -> None:
         self._helper, self._nodes, self._allow_other = helper, nodes, allow_other
-        self.callers = callers
-        """The threads, other than the helper, that have made requests."""
+        self.callers = helper.process.callers
         self._marks: set[int] = set()
         self._is_blind = False
         self._scanned_s = self._next_scan_s = -math.inf

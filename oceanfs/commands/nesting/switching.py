@@ -1,0 +1,178 @@
+"""Switches one device from showing a directory in one volume to showing it in the other, under running programs.
+
+The switch waits until all that was written here has been carried, and until no program is in the middle of something
+that could not follow it. The ignored files, which no carrier sees, move in the same step.
+"""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+
+import trio
+
+from oceanfs.blocks.names import MissingBlock, Ref
+from oceanfs.commands.nesting.carrier import Carrier
+from oceanfs.commands.nesting.mirror import copy_blocks, copy_blocks_now
+from oceanfs.volume.beneath import remove_beneath
+from oceanfs.volume.ignored_entries import directories_with_local_entries
+from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.layers import Layers, is_local
+from oceanfs.volume.nesting_marks import CarriedVersion
+from oceanfs.volume.units.kinds import unit_opened_at
+
+PATIENCE_S = 10
+"""A directory that never stops changing is switched after this long. Its last changes then show a moment later."""
+POLL_S = 0.5
+"""Nothing reports that a program has closed a file or ended."""
+
+
+class Switch:
+    """One device's move from a carrier's source to its target."""
+
+    def __init__(self, carrier: Carrier, is_locked: Callable[[Ino], bool]) -> None:
+        self._carrier, self._is_locked = carrier, is_locked
+        self._from, self._to = carrier.source.require_workspace(), carrier.target.require_workspace()
+        self._old, self._new = self._from.working.layers, self._to.working.layers
+        self._needed: CarriedVersion | None = None
+        """A version of the source that has all that this device wrote before it began to switch."""
+        self._needed_since_s = 0.0
+        self.busy_path: str | None = None
+        """The file or repository, from the directory, whose program the switch is waiting for."""
+
+    async def make(self, show: Callable[[], None], on_busy: Callable[[], None]) -> None:
+        """Calls `show`, which changes what programs see and records that, in the one step that moves ignored files."""
+        signals = self._carrier.source.changed | self._carrier.target.changed
+        while True:
+            firings = signals.firings
+            with self._carrier.target.collector.paused():
+                if await self._is_ready(on_busy):
+                    moved = self._move_ignored()
+                    show()
+                    break
+            await trio.sleep(POLL_S / 10)
+            await signals.until_changed(lambda: signals.firings, firings, trio.current_time() + POLL_S)
+        await self._carrier.target.store.sync()
+        with self._old.change():
+            for link in moved:
+                if (ino := self._old.local.entry(*link)) is not None and not self._has_open_files(ino):
+                    remove_beneath(self._old.local, ino)
+                    self._old.local.remove(ino, link)
+
+    async def _is_ready(self, on_busy: Callable[[], None]) -> bool:
+        """If it returns true, it has not yielded since it found that."""
+        carrier, retrying = self._carrier, self._from.fetcher.retrying
+        shown = (await retrying(self._from.present)).tree
+        if not (await carrier.has_carried(shown) or await self._has_waited_enough()):
+            return False
+        await copy_blocks(await retrying(self._ignored_refs), self._from, self._to)
+        latest = (await retrying(self._from.present)).tree
+        if await carrier.differ(shown, latest) and not await self._has_waited_enough():
+            return False
+        try:
+            if self._from.present().tree.root != latest.root and not self._is_late:
+                return False
+            busy = self._busy()
+        except MissingBlock as missing:
+            await self._to.fetcher.fetch_missing(missing)
+            return False
+        if busy != self.busy_path:
+            self.busy_path = busy
+            on_busy()
+        return busy is None
+
+    @property
+    def _is_late(self) -> bool:
+        return self._needed is not None and trio.current_time() > self._needed_since_s + PATIENCE_S
+
+    async def _has_waited_enough(self) -> bool:
+        source = self._carrier.source
+        if self._needed is None and all(each.body.writer != source.id for each in source.ledger.pending):
+            tip = source.ledger.tip
+            self._needed, self._needed_since_s = CarriedVersion(tip.generation, tip.number), trio.current_time()
+        mark = await self._to.fetcher.retrying(self._carrier.mark)
+        return self._is_late and mark is not None and self._needed is not None and mark.version >= self._needed
+
+    def _busy(self) -> str | None:
+        """Returns the path of something that a program is using, and could not go on using after the switch."""
+        files = self._from.working.files
+        files.in_progress.end_commands()
+        for command in files.in_progress.commands:
+            if (path := self._path_of(command.unit.top)) is not None:
+                return os.fsdecode(path) or "."
+        for ino, access in files.open.items():
+            if (path := self._path_of(ino)) is None:
+                continue
+            link = self._old.tree_of(ino).first_link(ino)
+            unit = link and unit_opened_at(self._old.shared, link)
+            is_held = self._is_locked(ino) or (unit is not None and unit.is_kept_while_open)
+            if is_held or (access.writing and not is_local(ino) and not self._is_same_in_target(ino, path)):
+                return os.fsdecode(path)
+        return None
+
+    def _is_same_in_target(self, ino: Ino, path: bytes) -> bool:
+        top = self._carrier.target_top(self._new.shared)
+        twin = top and self._new.find(path, top)
+        content = self._from.working.files.flushed_content(ino)
+        is_whole = not self._from.working.files.in_progress.is_writing(ino)
+        return is_whole and twin is not None and self._new.inode(twin).content == content
+
+    def _path_of(self, ino: Ino) -> bytes | None:
+        """Returns an inode's path from the directory, or None if it is elsewhere."""
+        top, names = self._carrier.source_top(self._old.shared), list[bytes]()
+        if ino == top:
+            return b""
+        for link in self._old.ancestry(ino):
+            names.append(link.name)
+            if link.parent == top:
+                return b"/".join(reversed(names))
+        return None
+
+    def _ignored(self) -> list[tuple[Link, bytes]]:
+        """Lists the ignored entries of the shared directories beneath the top, each with its directory's path."""
+        paths = ((ino, self._path_of(ino)) for ino in directories_with_local_entries(self._old))
+        entries = self._old.local.entries
+        return [(Link(ino, name), path) for ino, path in paths if path is not None for name, _ in entries(ino)]
+
+    def _ignored_refs(self) -> list[Ref]:
+        self._from.working.files.flush_named()
+        local, refs = self._old.local, list[Ref]()
+        for link, _ in self._ignored():
+            for ino, _ in local.subtree(local.entry(*link) or link.parent, link):
+                refs += [local[ino].content.ref, *local.xattr_refs(ino)]
+        return list(filter(None, refs))
+
+    def _move_ignored(self) -> list[Link]:
+        """Copies the ignored entries to the target, and logs that. Returns those that the source can then let go."""
+        old, new, top = self._old, self._new, self._carrier.target_top(self._new.shared)
+        if top is None:
+            return []
+        copy_blocks_now(self._ignored_refs(), self._from, self._to)
+        ignored = self._ignored()
+        with new.change():
+            for link, path in ignored:
+                _copy_entry(old, link, new, *_place_for(new, top, path, link.name))
+        self._to.working.save()
+        return [link for link, _ in ignored]
+
+    def _has_open_files(self, top: Ino) -> bool:
+        is_open = self._from.working.files.open.__contains__
+        return any(is_open(ino) for ino, _ in self._old.local.subtree(top, Link(top, b"")))
+
+
+def _place_for(layers: Layers, top: Ino, path: bytes, name: bytes) -> tuple[Ino, bytes]:
+    """An entry whose directory is gone from the target goes to the top, named after its old path."""
+    with suppress(MissingBlock):
+        if (directory := layers.shared.find(path, top)) is not None and layers.shared[directory].is_directory:
+            return directory, name
+    return top, (path.replace(b"/", b"-") + b"-" + name)[-255:]
+
+
+def _copy_entry(old: Layers, link: Link, new: Layers, directory: Ino, name: bytes) -> None:
+    """Replaces what a switch that was cut short may have left there."""
+    if (left := new.local.entry(directory, name)) is not None:
+        remove_beneath(new.local, left)
+        new.local.remove(left, Link(directory, name))
+    for ino, place in old.local.subtree(old.local.entry(*link) or link.parent, link):
+        if ino not in new.local:
+            new.local.copy_inode(ino, old.local, ino)
+        new.link(ino, Link(directory, name) if place == link else place, None)
