@@ -46,6 +46,8 @@ class LogFile(logging.Handler):
             return
         if len(text) > MAX_RECORD_CHARACTERS:  # a traceback's end matters as much as its start
             text = f"{text[: MAX_RECORD_CHARACTERS // 2]} [...] {text[-MAX_RECORD_CHARACTERS // 2 :]}"
+        if not text.isprintable():  # Other people choose names, and the log is read on a terminal.
+            text = "".join(each if each.isprintable() or each == "\n" else ascii(each)[1:-1] for each in text)
         line = text.encode(errors="backslashreplace") + b"\n"
         self.make_room(len(line))
         with suppress(OSError):  # the disk is full, and there is nowhere to say so

@@ -90,7 +90,7 @@ class FragmentStore:
             return ObjectReply(message.request)
         size_bytes = max(message.start + len(message.data), MIN_OBJECT_BYTES)
         would_use_bytes = self._used_bytes - self._sizes.get(key + DRAFT, 0) + size_bytes
-        if would_use_bytes > self._quota_bytes or self._space.spare_bytes < size_bytes:
+        if would_use_bytes > self._quota_bytes or self._space.spare_for_others_bytes < size_bytes:
             await target.delete(key + DRAFT)
             self._count(key + DRAFT, 0)
             return ObjectReply(message.request, ObjectError.FULL if self._quota_bytes else ObjectError.NO_QUOTA)

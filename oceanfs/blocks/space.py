@@ -9,6 +9,8 @@ spent in this order:
     down to 1/2       the newest version's tree, so that the device can move past what filled it
     down to 3/8       what was already accepted, deletions, votes and commits
     the rest          collecting garbage, which must copy a pack before it can free one
+
+A shared folder also keeps a part of the disk free of other devices' data, for the other folders and programs here.
 """
 
 import errno
@@ -28,6 +30,7 @@ log = logging.getLogger(__name__)
 MAX_RESERVE_BYTES = 128 << 20
 SHORT_BELOW_RESERVES = 8
 MAX_LOW_BYTES = 1 << 30
+MAX_AMPLE_BYTES = 10 << 30
 START_BYTES = 2 << 20
 """A daemon that starts makes a few empty files, for which XFS wants free space."""
 AMPLE_BYTES, AMPLE_S = 4 << 30, 0.02
@@ -78,6 +81,12 @@ class Space:
         self._margin_bytes = disk.f_blocks * disk.f_frsize // 100 + self.reserve_bytes // 2
         self.low_bytes = min(disk.f_blocks * disk.f_frsize // 32, MAX_LOW_BYTES)
         """With less than this to spare, history gives way before any write has to wait."""
+        self.ample_bytes = max(
+            min(disk.f_blocks * disk.f_frsize // 10, MAX_AMPLE_BYTES), self.reserve_bytes + 4 * self.low_bytes
+        )
+        """While this much is left, no other folder on the disk is near to giving up history."""
+        self.kept_free_bytes = 0
+        """Other devices' data is refused once no more than this is spare."""
         self._file_bytes = allocated_bytes(self._reserve_file)
         self._collectors, self._ample_until_s = 0, 0.0
         self._refused_bytes = 0
@@ -98,16 +107,22 @@ class Space:
         return self._free_bytes() + self._file_bytes - self.reserve_bytes - self._margin_bytes
 
     @property
+    def spare_for_others_bytes(self) -> int:
+        return self.spare_bytes - self.kept_free_bytes
+
+    @property
     def is_full(self) -> bool:
         return self.spare_bytes < self._refused_bytes
 
     @property
     def has_room_for_others(self) -> bool:
-        return self.spare_bytes > -self.reserve_bytes // 4 and not self.is_read_only
+        return self.spare_bytes > (self.kept_free_bytes or -self.reserve_bytes // 4) and not self.is_read_only
 
     @property
     def has_room_for_trees(self) -> bool:
-        return self.spare_bytes + self._margin_bytes > -self.reserve_bytes // 2 and not self.is_read_only
+        """A writer can pass any data off as a tree, so trees get only a little of what is kept free."""
+        floor_bytes = self.kept_free_bytes * 7 // 8 or -self.reserve_bytes // 2 - self._margin_bytes
+        return self.spare_bytes > floor_bytes and not self.is_read_only
 
     @property
     def has_room_to_copy(self) -> bool:

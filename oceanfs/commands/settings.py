@@ -65,7 +65,12 @@ async def _apply(context: Context, settings: Settings) -> None:
     paths = (setting_bytes(volume_path(path)) for path in settings.lease_paths)
     device.child_lease.configure(full=settings.lease == "full", paths=paths)
     device.tree.wake()
+    space, is_shared = device.store.space, device.ledger.roster.is_shared
+    space.kept_free_bytes = (
+        space.ample_bytes * is_shared if settings.keep_free == "auto" else _bytes(settings.keep_free)
+    )
     if device.workspace is not None:
+        device.workspace.screen.is_on = is_shared if settings.screen == "auto" else settings.screen == "always"
         ignores = Ignores(settings.ignore, IgnoreFileFollower(context.state.path).patterns)
         device.workspace.configure(ignores, settings.for_the_volume())
     if device.resolvers is not None:

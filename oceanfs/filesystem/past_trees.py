@@ -12,6 +12,7 @@ from oceanfs.blocks.names import MissingBlock, name_in
 from oceanfs.btree.tree import Tree
 from oceanfs.filesystem.nodes import PastNode, PastRoot, SnapshotsNode, Virtual
 from oceanfs.history.chain import MissingVersion
+from oceanfs.screening.git_files import GitFiles
 from oceanfs.volume.inode import Content, FsError, Ino, Inode
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import PastState, find_snapshot, list_snapshots
@@ -50,6 +51,13 @@ class PastTrees:
         if self._last.draft.base.root != node.state.root:
             self._last = Records(Tree(self._workspace.node_store, node.state.root))
         return self._last
+
+    def screened(self, node: Ino | Virtual) -> tuple[GitFiles, Ino]:
+        """Returns the state in which the screen is to judge a node, and its inode there."""
+        screen = self._workspace.screen
+        if isinstance(node, PastNode):
+            return screen.files_in(self.records(node), node.state.top), node.ino
+        return screen.present, node if isinstance(node, int) else node.directory
 
     def inode(self, node: Virtual) -> Inode:
         if isinstance(node, SnapshotsNode):

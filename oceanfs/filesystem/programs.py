@@ -1,9 +1,10 @@
 """Learns from the requests of programs which are in a command, in a write, or about to save over a newer version."""
 
 import math
+import stat
 import time
 from collections.abc import Awaitable, Callable, Container, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -12,6 +13,7 @@ import trio
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.database_servers import DatabaseServers
 from oceanfs.filesystem.git_commands import GitCommands
+from oceanfs.filesystem.own_writes import OwnWrites
 from oceanfs.filesystem.processes import Process, ProcessTable
 from oceanfs.filesystem.recursive_removal import RecursiveRemovals
 from oceanfs.filesystem.stale_saves import Reread, StaleSaves, UnseenVersion
@@ -22,6 +24,7 @@ from oceanfs.volume.files import OVERWRITE, READ, HandleCounts
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.saves import is_backup_name
 from oceanfs.volume.units.kinds import unit_opened_at
+from oceanfs.volume.units.repository import LOCK
 from oceanfs.workspace.workspace import Workspace
 
 T = TypeVar("T")
@@ -29,6 +32,7 @@ T = TypeVar("T")
 MAX_CATCH_UP_S = 0.5
 """A program that begins to use a unit waits this long for what has already arrived. Then it gets the older state."""
 MAX_ANNOUNCEMENT_S = 10.0
+_UNFOLLOWED = nullcontext()
 
 
 @dataclass(eq=False, slots=True)
@@ -48,6 +52,8 @@ class FileHandle:
     """The version that the opener is saving over, having read it only a moment before."""
     is_direct: bool = False
     """Whether the handle's reads bypass the kernel's page cache."""
+    is_screened: bool = False
+    """Whether the file has a role in git that the screen judges."""
     stalled_s: float = math.inf
     """The time since which the handle's reads have been waiting for blocks, or infinity."""
 
@@ -64,6 +70,7 @@ class ProgramTracker:
         self.saves = StaleSaves(workspace.working, workspace.view)
         self._workspace = workspace
         self._removals: RecursiveRemovals | None = None
+        self._screen, self._own = workspace.screen, OwnWrites(workspace.working, workspace.screen)
 
     def tasks(self) -> list[Task]:
         return [self.git.watch, self._servers.watch, *([self._removals.expire] if self._removals else [])]
@@ -129,6 +136,8 @@ class ProgramTracker:
             handle.reread = self.saves.reread(handle.opener, link)
             self._servers.note_creation(handle.opener, ino, link)
         if handle.access is OVERWRITE:
+            if self._screen.is_on and ((link and link.name.endswith(LOCK)) or self._writes_its_own(handle.opener)):
+                self._own.note_creation(handle, ino)
             self._working.files.about_to_overwrite(ino, handle, time.time_ns(), is_new=True)
 
     def note_read(self, handle: FileHandle, ino: Ino) -> None:
@@ -153,13 +162,26 @@ class ProgramTracker:
                 handle.reread = self.saves.reread(handle.opener, handle.link)
             self._working.files.about_to_overwrite(ino, handle, time.time_ns())
 
+    def changing(self, ino: Ino, handle: FileHandle | None = None) -> AbstractContextManager[None]:
+        """Surrounds a change of a file's content or mode, so that the screen trusts what was written here."""
+        is_own = self._screen.is_on if handle is None else handle.is_screened and self._writes_its_own(handle.opener)
+        return self._own.changing(ino) if is_own else _UNFOLLOWED
+
+    def _writes_its_own(self, process: Process | None) -> bool:
+        """What git checks out comes from objects, which any writer may have made."""
+        return not self.git.is_checking_out(process)
+
     def note_close(self, handle: FileHandle) -> None:
+        self._own.note_close(handle)
         self.saves.note_saved(handle.opener, handle.reread)
 
     @contextmanager
     def creating(self, link: Link, thread: int) -> Iterator[None]:
-        place = self._checked_out_at(link, self._processes.of(thread))
+        place = self._checked_out_at(link, process := self._processes.of(thread))
         yield
+        made = self._layers.lookup(*link) if self._screen.is_on and self._writes_its_own(process) else None
+        if made is not None and stat.S_ISLNK(self._layers.inode(made).mode):
+            self._own.note_symlink(made)
         if place is not None and (ino := self._layers.local.entry(*link)) is not None:
             self._working.names.checkouts.note_made(ino, place)
 
@@ -181,7 +203,8 @@ class ProgramTracker:
         process = self._processes.of(thread)
         set_aside = self.saves.unseen(process, old) if is_backup_name(old.name, new.name) else None
         replaced = self.saves.unseen(process, new) or self.saves.vacated(process, new)
-        yield
+        with self._own.renaming(old, new):
+            yield
         self.saves.note_departure(process, set_aside)
         self.saves.keep(process, replaced)
         self.saves.note_saved(process, self.saves.reread(process, new))
@@ -199,6 +222,8 @@ class ProgramTracker:
 
     def _note_use(self, handle: FileHandle, ino: Ino, thread: int) -> Link | None:
         handle.opener, handle.link = self._processes.of(thread), self._layers.tree_of(ino).first_link(ino)
+        if self._screen.is_on:
+            handle.is_screened = bool(self._screen.present.roles(ino, self._layers.inode(ino)))
         if handle.link is not None:
             self.git.note_open(handle.opener, ino, handle.link, is_writing=handle.access is not READ)
         return handle.link

@@ -102,7 +102,8 @@ class ExtendedOperations(Operations):
         stop = min(start + size_bytes, source.size_bytes, start + MAX_SHORT_COPY_BYTES if is_short else MAX_FILE_BYTES)
         if start < stop:
             home = self._nodes.virtual.get(request.node) or self._nodes.ino(request.node)
-            if not self._past.is_sure_to_last(home, source):
+            is_screened = self._files[source_fh].is_screened or self._files[fh].is_screened
+            if is_screened or not self._past.is_sure_to_last(home, source):
                 raise FsError(errno.EOPNOTSUPP)  # The kernel then copies by reading and writing.
             self._workspace.require_room(min(stop - start, COPY_ROOM_BYTES))
             if start == 0 and request.node not in self._nodes.virtual:

@@ -31,6 +31,8 @@ _DONT_MASK = 1 << 6
 """This flag of INIT leaves the umask to the filesystem, since a default ACL overrides it."""
 _DIRECT_IO_ALLOW_MMAP = 1 << 36
 """This one, which Linux offers from 6.6 on, lets a handle that bypasses the page cache be mapped shared."""
+FOR_EXEC = 0o40
+"""The kernel sets this flag when it opens a file to run it."""
 
 
 class RequestOrigin(Protocol):
@@ -69,6 +71,8 @@ class Operations(ReadOperations):
 
     def _open_node(self, node: int, flags: int, ctx: RequestContext) -> FileInfo:
         handle = FileHandle(node, _access(flags), ctx.uid, is_direct=_is_direct(flags))
+        if self._screen.is_on:
+            self._screen_open(handle, flags)
         if node in self._nodes.virtual and handle.access is READ and not flags & os.O_TRUNC:
             opened = self._register(handle)
             if isinstance(virtual := self._nodes.virtual[node], PastNode):
@@ -83,9 +87,20 @@ class Operations(ReadOperations):
             self._drop_privileges(node, ctx.uid, ctx)
             self.programs.about_to_write(handle, ino)
             self._working.note_journal_end(ino)
-            self._working.files.truncate(ino, 0, time.time_ns())
+            with self.programs.changing(ino, handle):
+                self._working.files.truncate(ino, 0, time.time_ns())
         self._working.files.opened(ino, handle.access)
         return self._register(handle)
+
+    def _screen_open(self, handle: FileHandle, flags: int) -> None:
+        """Refuses to read a file that is held, or to run a held hook whose former mode the kernel still has."""
+        files, ino = self._past.screened(self._nodes.virtual.get(handle.node) or self._nodes.ino(handle.node))
+        handle.is_screened = bool(files.roles(ino, self._inode(handle.node)))
+        if handle.is_screened and _may_read(flags):
+            self._screened_content(handle.node)
+            if flags & FOR_EXEC and self._screen.is_held_hook(*self._stored(handle.node)):
+                self._invalidator.attributes_of(handle.node)
+                raise FsError(errno.EACCES)
 
     @handler
     def create(
@@ -133,19 +148,21 @@ class Operations(ReadOperations):
             raise Postponed(writing, is_final=True)  # By the time of a retry, the flags would be another request's.
         self._workspace.require_room(len(data), ino := self._nodes.ino(handle.node))
         self.programs.about_to_write(handle, ino)
-        self._working.write(ino, offset, data, time.time_ns())
+        with self.programs.changing(ino, handle):
+            self._working.write(ino, offset, data, time.time_ns())
         return len(data)
 
     @handler
     def _write_as_appender(self, handle: FileHandle, offset: int, data: bytes, appends: bool) -> int:
         self._workspace.require_room(len(data))
         self._drop_privileges(handle.node, handle.opener_uid)
-        if not appends:
-            self._let_overwrite(handle)
-            self.programs.about_to_write(handle, ino := self._nodes.ino(handle.node))
-            self._working.write(ino, offset, data, time.time_ns())
-        elif self._working.append(self._nodes.ino(handle.node), data, time.time_ns()) != offset:
-            self._invalidator.content_of(handle.node)  # The kernel did not know the true end.
+        with self.programs.changing(ino := self._nodes.ino(handle.node), handle):
+            if not appends:
+                self._let_overwrite(handle)
+                self.programs.about_to_write(handle, ino)
+                self._working.write(ino, offset, data, time.time_ns())
+            elif self._working.append(ino, data, time.time_ns()) != offset:
+                self._invalidator.content_of(handle.node)  # The kernel did not know the true end.
         return len(data)
 
     @handler
@@ -181,12 +198,13 @@ class Operations(ReadOperations):
             given.st_atime_ns if fields.update_atime else None,
             given.st_mtime_ns if fields.update_mtime else None,
         )
-        if fields.update_size:
-            if fh is not None:
-                self.programs.about_to_write(self._files[fh], ino)
-            self._working.truncate(ino, given.st_size, now_ns)
-        self._working.set_attributes(ino, wanted, now_ns)
-        return attributes(node, self._working.stat(ino), self._owner)
+        with self.programs.changing(ino) if fields.update_size or fields.update_mode else nullcontext():
+            if fields.update_size:
+                if fh is not None:
+                    self.programs.about_to_write(self._files[fh], ino)
+                self._working.truncate(ino, given.st_size, now_ns)
+            self._working.set_attributes(ino, wanted, now_ns)
+        return attributes(node, self._shown(ino), self._owner)
 
     @handler
     def mknod(self, parent: int, name: bytes, mode: int, rdev: int, ctx: RequestContext) -> EntryAttributes:
@@ -299,7 +317,8 @@ class Operations(ReadOperations):
         inode = self._layers.inode(ino)
         if acl is not None and acl.is_extended:
             self._workspace.require_room(len(acl.encode()))
-        self._working.set_acl(ino, name, acl, time.time_ns(), keeps_setgid=self._keeps_setgid(inode, ctx))
+        with self.programs.changing(ino):  # `cp -a` sets the mode this way.
+            self._working.set_acl(ino, name, acl, time.time_ns(), keeps_setgid=self._keeps_setgid(inode, ctx))
 
     def _keeps_setgid(self, inode: Inode, ctx: RequestOrigin) -> bool:
         is_setgid = inode.mode & stat.S_ISGID
@@ -352,7 +371,7 @@ class Operations(ReadOperations):
         is_cache_good = handle.unseen is None and not self._workspace.view.steps
         if not is_cache_good:
             self._stalled.note_wanted(handle.node)
-        return FileInfo(fh=fh, direct_io=handle.access is APPEND, keep_cache=is_cache_good)
+        return FileInfo(fh=fh, direct_io=handle.access is APPEND, keep_cache=is_cache_good and not handle.is_screened)
 
     def _finish(self, fh: int) -> None:
         """Lets other devices see the file as it is now. `fh` may also be the handle of a directory."""

@@ -20,11 +20,11 @@ from oceanfs.filesystem.stalled_reads import StalledReads
 from oceanfs.filesystem.xattrs import CAPABILITIES, check_xattr_name, is_listed
 from oceanfs.mount.raw_requests import TAKEN_NODE, RawRequests
 from oceanfs.mount.replies import Postponed, attributes, fuse_error, handler
+from oceanfs.screening.git_files import GitFiles
 from oceanfs.volume.acl import shown_xattr
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.files import APPEND, OVERWRITE
-from oceanfs.volume.inode import MAX_NAME_BYTES, FsError, Ino, Inode, Owner
-from oceanfs.volume.names import SNAPSHOTS
+from oceanfs.volume.inode import MAX_NAME_BYTES, SNAPSHOTS, Content, FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.records import Records
 from oceanfs.workspace.workspace import Workspace
 
@@ -54,7 +54,7 @@ class ReadOperations(pyfuse3.Operations):
         self.fetcher, self.foreground = workspace.fetcher, workspace.foreground
         self._workspace, self._nodes, self._owner = workspace, nodes, owner
         self._working, self._layers = workspace.working, workspace.working.layers
-        self._past = PastTrees(workspace)
+        self._past, self._screen = PastTrees(workspace), workspace.screen
         self.programs = ProgramTracker(workspace)
         self._stalled = StalledReads(workspace, nodes)
         self._files: dict[int, FileHandle] = {}
@@ -87,7 +87,9 @@ class ReadOperations(pyfuse3.Operations):
             found = self._layers.lookup(self._nodes.ino(parent), name)
             if found is not None:
                 self._layers.retried_calls.note_lookup(found)
-        return EntryAttributes() if found is None else self._entry_in(parent, name, found)  # Inode 0 caches a miss.
+        if found is None or not self._admits(parent, name, found):
+            return EntryAttributes()  # Inode 0 caches a miss.
+        return self._entry_in(parent, name, found)
 
     async def forget(self, forgotten: Sequence[tuple[int, int]]) -> None:
         if forgotten[0][0] == TAKEN_NODE:
@@ -96,6 +98,7 @@ class ReadOperations(pyfuse3.Operations):
         for node, lookups in forgotten:
             try:
                 if (ino := self._nodes.forget(node, lookups)) is not None:
+                    self._screen.present.forget(ino)
                     self._working.free_if_unused(ino)
             except Exception as error:
                 fuse_error("forget", error)  # only logged: there is no reply, so even a FUSEError would end the mount
@@ -106,7 +109,7 @@ class ReadOperations(pyfuse3.Operations):
 
     @handler
     def readlink(self, node: int, ctx: RequestContext) -> bytes:
-        return read_content(self._workspace.node_store, self._inode(node).content, 0, 1 << 16)
+        return read_content(self._workspace.node_store, self._screened_content(node), 0, 1 << 16)
 
     @handler
     def read(self, fh: int, offset: int, size_bytes: int) -> bytes:
@@ -116,7 +119,11 @@ class ReadOperations(pyfuse3.Operations):
         if node_store.store.has_gaps:
             self._files[fh].read_ahead.note(node_store, self.fetcher, self._inode(node).content, offset, size_bytes)
         if node in self._nodes.virtual:
-            return read_content(self._workspace.node_store, self._inode(node).content, offset, size_bytes)
+            return read_content(node_store, self._screened_content(node), offset, size_bytes)
+        if self._files[fh].is_screened:
+            if offset == 0:
+                self.programs.note_read(self._files[fh], self._nodes.ino(node))
+            return read_content(node_store, self._screened_content(node), offset, size_bytes)
         try:
             data = self._working.files.read(ino := self._nodes.ino(node), offset, size_bytes)
         except MissingBlock as missing:
@@ -154,6 +161,8 @@ class ReadOperations(pyfuse3.Operations):
         has_replied = offset < len(_DOTS)
         try:
             for name, child in self._children(listing.node, after):
+                if not self._admits(listing.node, name, child):
+                    continue
                 entry = self._entry_in(listing.node, name, child)
                 if name not in listing.offsets:
                     listing.served.append(name)
@@ -176,7 +185,7 @@ class ReadOperations(pyfuse3.Operations):
         if name == CAPABILITIES:
             self._stalled.note_privilege_check(node)
         records, ino = self._home(node)
-        value = records.xattr(ino, name)
+        value = records.xattr(ino, name) if self._screen.shows_xattr(name) else None
         if value is None:
             raise pyfuse3.FUSEError(errno.ENODATA)  # the quickest way out: the kernel asks before every write
         return shown_xattr(name, value, self._inode(node).mode, self._owner)
@@ -184,7 +193,9 @@ class ReadOperations(pyfuse3.Operations):
     @handler
     def listxattr(self, node: int, ctx: RequestContext) -> list[bytes]:
         records, ino = self._home(node)
-        return [name for name in records.xattr_names(ino) if is_listed(name, ctx.uid)]
+        return [
+            name for name in records.xattr_names(ino) if is_listed(name, ctx.uid) and self._screen.shows_xattr(name)
+        ]
 
     @handler
     def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
@@ -210,8 +221,28 @@ class ReadOperations(pyfuse3.Operations):
             handle.access = OVERWRITE
 
     def _inode(self, node: int) -> Inode:
-        virtual = self._nodes.virtual.get(node)
-        return self._working.stat(self._nodes.ino(node)) if virtual is None else self._past.inode(virtual)
+        return self._shown(self._nodes.virtual.get(node) or self._nodes.ino(node))
+
+    def _shown(self, found: Ino | Virtual) -> Inode:
+        inode = self._working.stat(found) if isinstance(found, int) else self._past.inode(found)
+        return self._screen.shown_inode(*self._past.screened(found), inode) if self._screen.is_on else inode
+
+    def _stored(self, node: int) -> tuple[GitFiles, Ino, Inode]:
+        """Returns a file as the screen is to judge it."""
+        if (virtual := self._nodes.virtual.get(node)) is not None:
+            return *self._past.screened(virtual), self._past.inode(virtual)
+        self._working.files.flush(ino := self._nodes.ino(node))
+        return self._screen.present, ino, self._layers.inode(ino)
+
+    def _screened_content(self, node: int) -> Content:
+        return self._screen.shown_content(*self._stored(node)) if self._screen.is_on else self._inode(node).content
+
+    def _admits(self, parent: int, name: bytes, found: Ino | Virtual) -> bool:
+        above = self._nodes.virtual.get(parent)
+        if not self._screen.is_on or isinstance(above, SnapshotsNode) or isinstance(found, SnapshotsNode):
+            return True
+        files, ino = self._past.screened(found)
+        return self._screen.admits(files, Link(self._nodes.ino(parent) if above is None else above.ino, name), ino)
 
     def _home(self, node: int) -> tuple[Records, Ino]:
         """Finds a node's xattrs. `.snapshots` has those of its directory, since it has the mode, and needs the ACL."""
@@ -231,10 +262,9 @@ class ReadOperations(pyfuse3.Operations):
 
     def _entry(self, found: Ino | Virtual) -> EntryAttributes:
         """Returns the attributes of what was found. It counts a lookup, but only after all that could fail."""
+        inode = self._shown(found)
         if isinstance(found, int):
-            inode = self._working.stat(found)
             return attributes(self._nodes.remember(found), inode, self._owner)
-        inode = self._past.inode(found)
         entry = attributes(self._nodes.remember_virtual(found), inode, self._owner)
         if isinstance(found, PastNode) and found.ino == found.state.top:
             entry.entry_timeout = (

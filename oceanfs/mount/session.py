@@ -37,7 +37,7 @@ class MountSession:
 
     def attach(self) -> None:
         options = self.options
-        flags = {"default_permissions", "noatime", "subtype=oceanfs", f"fsname={options.source}"}
+        flags = {"default_permissions", "noatime", "nosuid", "nodev", "subtype=oceanfs", f"fsname={options.source}"}
         flags |= {"allow_other"} if options.allow_other else set()
         flags |= {"ro"} if options.read_only else set()
         try:

@@ -46,7 +46,7 @@ class IndexDatabase:
     def can_use_file(self) -> bool:
         if self._path is None or self._failures >= MAX_FILE_FAILURES:
             return False
-        return self._space.spare_bytes > ROOM_BYTES and not self._space.is_read_only
+        return self._space.spare_for_others_bytes > ROOM_BYTES and not self._space.is_read_only
 
     async def open(self, basis: bytes) -> None:
         """`basis` is all that the rows depend on besides the versions. Rows that have another are erased."""

@@ -208,6 +208,11 @@ RULES = {
         is_list=True,
     ),
     "notifications": _switch("whether the desktop is told of conflicts, mass changes, and work on one disk for a day"),
+    "screen": _choice("whether others' hooks and setuid bits are kept from acting here", "auto", "always", "never"),
+    "keep_free": replace(
+        _size("how much of the disk other devices' data may not take", "a size such as 10G, or 0, or auto"),
+        words=("auto",),
+    ),
     "lend_after": _duration("how long a voter is away before its weight is lent", "10m", words=("never",)),
     "weight_target": SettingRule(
         "what `oceanfs-ctl weight target` sets",

@@ -56,6 +56,8 @@ class Settings:
     resolvers: tuple[ResolverSetting, ...] = ()
     conflict_hook: tuple[str, ...] = ()
     notifications: bool = True
+    screen: str = "auto"
+    keep_free: str = "auto"
     lend_after: str = "10m"
     weight_target: str = ""
     strict_timeout: str = "5s"

@@ -315,7 +315,7 @@ class Fetcher(BlockRequests):
         return (self._peers.are_all_connected or self._absent_are_gone) and self._has_room(purpose)
 
     def _reader_purpose(self) -> FetchPurpose:
-        has_room = self._store.space.spare_bytes > 0 and not (self._cache and self._cache.is_overdrawn)
+        has_room = self._store.space.spare_for_others_bytes > 0 and not (self._cache and self._cache.is_overdrawn)
         return FetchPurpose.READER if has_room else FetchPurpose.MEMORY_ONLY
 
     async def _meet_someone_new(self) -> bool:

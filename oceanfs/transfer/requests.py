@@ -151,7 +151,9 @@ class BlockRequests:
 
     def _keep(self, blocks: dict[Bguid, bytes], purpose: FetchPurpose) -> None:
         store = self._store
-        if purpose is not FetchPurpose.MEMORY_ONLY and store.space.spare_bytes > sum(map(len, blocks.values())):
+        if purpose is not FetchPurpose.MEMORY_ONLY and store.space.spare_for_others_bytes > sum(
+            map(len, blocks.values())
+        ):
             store.add_blocks(blocks)
             return
         for name, stored in blocks.items():

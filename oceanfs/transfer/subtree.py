@@ -49,6 +49,8 @@ class SubtreeWalk:
         self._records, self._fetcher = records, fetcher
         self._top: Ino | None = top
         self._directories: list[tuple[Ino, bytes]] = []
+        self._entered: set[Ino] = set()
+        """A forged tree may give a directory several names, and one of them inside itself."""
 
     def __aiter__(self) -> "SubtreeWalk":
         return self
@@ -63,8 +65,13 @@ class SubtreeWalk:
             if len(page) == PAGE_ENTRIES:
                 self._directories.append((directory, page[-1].name))
         self._top = None
-        self._directories += [(visit.ino, b"") for visit in page if visit.inode.is_directory]
-        return page
+        return [visit for visit in page if not visit.inode.is_directory or self._enter(visit.ino)]
+
+    def _enter(self, directory: Ino) -> bool:
+        if is_new := directory not in self._entered:
+            self._entered.add(directory)
+            self._directories.append((directory, b""))
+        return is_new
 
     def _next_visits(self) -> Iterator[VisitedInode]:
         if self._top is not None:

@@ -142,10 +142,11 @@ class Shedder:
     def _goals(self, requests: list[RoomRequest]) -> list[int]:
         """Returns the amounts of spare room that are worth trying for, largest first."""
         spare_bytes, needs = self._space.spare_bytes, [each.needed_bytes() for each in requests]
-        if self._space.is_read_only or spare_bytes >= max(needs, default=self._space.low_bytes):
+        low_bytes, kept_free_bytes = self._space.low_bytes, self._space.kept_free_bytes
+        if self._space.is_read_only or spare_bytes >= max(needs, default=kept_free_bytes + low_bytes):
             return []
         futile = self._futile[1] if self._futile[0] == self._situation() else []
-        goals = {self._space.low_bytes, 0, *needs}
+        goals = {low_bytes, 0, *needs} | ({kept_free_bytes + low_bytes, kept_free_bytes} if not needs else set())
         return sorted((each for each in goals if each > spare_bytes and all(each < no for no in futile)), reverse=True)
 
     def _situation(self) -> object:

@@ -7,7 +7,7 @@ from itertools import groupby
 from oceanfs.btree.diff import Difference, diff
 from oceanfs.btree.nodes import Value
 from oceanfs.btree.tree import Tree
-from oceanfs.volume.inode import Ino, Inode, Link
+from oceanfs.volume.inode import Ino, Inode, Link, is_entry_name
 from oceanfs.volume.keys import VOLUME, KeyKind, ino_in, key_for, link_in, split_key
 
 
@@ -77,7 +77,7 @@ def _note(change: InodeChange, difference: Difference) -> None:
     if kind == KeyKind.INODE:
         change.old = None if difference.old is None else Inode.from_value(difference.old)
         change.new = None if difference.new is None else Inode.from_value(difference.new)
-    elif kind == KeyKind.LINK:
+    elif kind == KeyKind.LINK and is_entry_name(suffix[8:]):
         (change.unlinked if difference.new is None else change.linked).append(link_in(suffix))
     elif kind == KeyKind.XATTR:
         change.xattrs[suffix] = difference.new

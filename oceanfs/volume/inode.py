@@ -19,6 +19,8 @@ LOCAL_BIT = 1 << 61
 """This bit is set in the numbers of the local tree's inodes. All other inode numbers are below it."""
 
 MAX_NAME_BYTES = 255
+SNAPSHOTS = b".snapshots"
+_NOT_NAMES, _SLASH = frozenset((b"", b".", b"..", SNAPSHOTS)), ord("/")
 MAX_FILE_BYTES = 1 << 60
 MAX_LINKS = 65_000
 MIN_TIME_NS, MAX_TIME_NS = -(1 << 63), (1 << 64) - 1
@@ -174,6 +176,11 @@ class Link(NamedTuple):
 
     parent: Ino
     name: bytes
+
+
+def is_entry_name(name: bytes) -> bool:
+    """Whether an entry may have this name. One that may not is never shown, since a writer can put any in a tree."""
+    return name not in _NOT_NAMES and len(name) <= MAX_NAME_BYTES and _SLASH not in name and 0 not in name
 
 
 def own_directory(now_ns: int) -> Inode:

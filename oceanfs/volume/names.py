@@ -18,7 +18,18 @@ from oceanfs.volume.conflict import ConflictRecord, local_conflict_name
 from oceanfs.volume.files import Files
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.ignore_scope import IgnoreScope, IgnoreScopes
-from oceanfs.volume.inode import MAX_LINKS, MAX_NAME_BYTES, ROOT, FsError, Ino, Inode, InodeNumbers, Link
+from oceanfs.volume.inode import (
+    MAX_LINKS,
+    MAX_NAME_BYTES,
+    ROOT,
+    SNAPSHOTS,
+    FsError,
+    Ino,
+    Inode,
+    InodeNumbers,
+    Link,
+    is_entry_name,
+)
 from oceanfs.volume.layer_mover import LayerMover
 from oceanfs.volume.layers import Layers, is_local
 from oceanfs.volume.saves import SaveDetector
@@ -27,7 +38,6 @@ from oceanfs.volume.units.repository import INDEX, LOCK
 from oceanfs.volume.unread_indexes import UnreadIndexes
 from oceanfs.volume.vacated_names import Remainder, Vacancy, VacatedNames
 
-SNAPSHOTS = b".snapshots"
 _UNNAMED = b"oceanfs.unnamed"
 """A hidden xattr of an orphan that has never had a name. Unlike a deleted file, it may be given one."""
 
@@ -37,7 +47,7 @@ def check_name(name: bytes) -> None:
         raise FsError(errno.ENAMETOOLONG)
     if name == SNAPSHOTS:
         raise FsError(errno.EEXIST)
-    if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
+    if not is_entry_name(name):
         raise FsError(errno.EINVAL)
 
 

@@ -9,7 +9,7 @@ from oceanfs.btree.nodes import Value
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.records import decode, encode
 from oceanfs.volume.conflict import ConflictRecord
-from oceanfs.volume.inode import ROOT, Ino, Inode, Link
+from oceanfs.volume.inode import ROOT, Ino, Inode, Link, is_entry_name
 from oceanfs.volume.keys import PREFIX_BYTES, VOLUME, KeyKind, ino_in, key_for, link_in, prefix_for
 
 T = TypeVar("T")
@@ -85,13 +85,17 @@ class Records:
 
     def entries(self, parent: Ino, after: bytes = b"") -> Iterator[tuple[bytes, Ino]]:
         for name, value in self.scan(parent, KeyKind.ENTRY, after + b"\0"):
-            yield name, ino_in(value.data)
+            if is_entry_name(name):
+                yield name, ino_in(value.data)
 
     def links(self, ino: Ino) -> list[Link]:
-        return [link_in(suffix) for suffix, _ in self.scan(ino, KeyKind.LINK)]
+        return [link_in(suffix) for suffix, _ in self.scan(ino, KeyKind.LINK) if is_entry_name(suffix[8:])]
+
+    def has_link(self, ino: Ino, link: Link) -> bool:
+        return self.draft.get(prefix_for(ino, _LINK) + link.parent.to_bytes(8) + link.name) is not None
 
     def first_link(self, ino: Ino) -> Link | None:
-        return next((link_in(suffix) for suffix, _ in self.scan(ino, KeyKind.LINK)), None)
+        return next((link_in(suffix) for suffix, _ in self.scan(ino, KeyKind.LINK) if is_entry_name(suffix[8:])), None)
 
     def link(self, ino: Ino, link: Link, now_ns: int | None = None) -> None:
         self._relink(ino, link, +1, now_ns)

@@ -18,6 +18,7 @@ from oceanfs.keys.signed import Digest, Signed
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.peers.peers import Peers
 from oceanfs.runtime.signal import Signal
+from oceanfs.screening.screen import Screen
 from oceanfs.transfer.differences import visit_changes
 from oceanfs.transfer.fetcher import RETRY_S, Fetcher, Unavailable
 from oceanfs.transfer.outline import OutlineFetcher
@@ -85,10 +86,11 @@ class View:
         publisher: Publisher,
         changed: Signal,
         prepare: Callable[[Tree], Awaitable[None]],
+        screen: Screen,
     ) -> None:
         """`prepare` fetches what must be here before a tree is shown."""
         self._ledger, self._peers, self._fetcher, self._working, self._stack = ledger, peers, fetcher, working, stack
-        self._publisher, self._changed, self._prepare = publisher, changed, prepare
+        self._publisher, self._changed, self._prepare, self._screen = publisher, changed, prepare, screen
         self._signals, self._pending = changed | ledger.changed, ledger.pending
         self._shown_revision = -1
         self._coming: _State | None = None
@@ -351,3 +353,5 @@ class View:
             front_end.note_arrivals(step, arrivals)
         for front_end in list(self.front_ends):
             await front_end.announce(step, changes)
+        if self._screen.is_on:
+            await self._fetcher.retrying(self._screen.notice, [change.ino for change in changes if change.new])

@@ -31,6 +31,7 @@ from oceanfs.runtime.foreground import Foreground
 from oceanfs.runtime.room import RoomRequests
 from oceanfs.runtime.signal import Signal
 from oceanfs.runtime.tasks import Task
+from oceanfs.screening.screen import Screen
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.transfer.subtree import NoSuchPath, quoted
 from oceanfs.volume.describe import counterpart
@@ -89,10 +90,11 @@ class Workspace:
         self.timeline = Timeline(store, ledger, node_store)
         self.dated_states = DatedStates(ledger.chain, self.timeline)
         working = self.working = WorkingCopy(self._stack.trees()[0], self.device_name, InodeNumbers(), changed.fire)
+        self.screen = Screen(store, working.layers, is_on=ledger.roster.is_shared)
         self.publisher = Publisher(identity, store, ledger, departures, peers, fetcher, working, self.timeline, changed)
         self.pins = Pins(store, fetcher, working, changed, is_lazy=is_lazy)
         prepare = self.pins.prepare if is_lazy else partial(fetch_coming_content, fetcher, working)
-        self.view = View(ledger, peers, fetcher, working, self._stack, self.publisher, changed, prepare)
+        self.view = View(ledger, peers, fetcher, working, self._stack, self.publisher, changed, prepare, self.screen)
         self.local_tree = LocalTreeKeeper(fetcher, working, self.view, changed)
         self.settings = SharedSettings(
             store, ledger, fetcher, working, self.publisher, self.device_name, lambda: self.may_write

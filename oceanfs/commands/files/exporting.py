@@ -1,5 +1,6 @@
 """`export`: copies a tree out of the volume, with its links, holes, times, owners and xattrs. It overwrites nothing."""
 
+import errno
 import os
 import stat
 from collections.abc import Callable
@@ -13,15 +14,19 @@ from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.importing.host_tree import PIECE_BYTES
 from oceanfs.commands.long_paths import shortened
 from oceanfs.errors import OceanError
+from oceanfs.screening.attributes import without_powers
 from oceanfs.transfer.subtree import SubtreeWalk, VisitedInode
 from oceanfs.volume.acl import ACCESS_ACL, Acl, shown_xattr
 from oceanfs.volume.extents import read_content, stored_ranges
-from oceanfs.volume.inode import Ino, Inode, Owner
-from oceanfs.volume.names import check_name
+from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.records import Records
 from oceanfs.workspace.workspace import Workspace
 
 STEP_ACTIONS, STEP_BYTES = 256, 4 << 20
+_WITHHELD: dict[int | None, str] = {
+    errno.EACCES: "it is held; see `oceanfs-ctl trust`",
+    errno.ENODEV: "a shared folder's device nodes are not made",
+}
 
 _Action = Callable[[bytes], object]
 """A step of writing one entry. It is given a path to that entry which the kernel can take."""
@@ -63,6 +68,7 @@ class _Exporter:
     def __init__(self, workspace: Workspace, records: Records, destination: bytes) -> None:
         self._retrying, self._node_store, self._records = workspace.fetcher.retrying, workspace.node_store, records
         self._destination, self._owner = destination, Owner(os.getuid(), os.getgid())
+        self._screen, self._files = workspace.screen, workspace.screen.files_in(records)
         self._paths: dict[Ino, bytes] = {}
         """Where each directory, and each file with more than one name, was written."""
         self._actions: list[tuple[bytes, _Action]] = []
@@ -71,10 +77,14 @@ class _Exporter:
         self._entries = self._size_bytes = self._queued_bytes = 0
 
     async def write(self, visit: VisitedInode) -> None:
-        inode, path = visit.inode, self._destination
-        if visit.parent is not None:
-            check_name(visit.name)  # another writer chose it, and it must not lead out of the destination
-            path = os.path.join(self._paths[visit.parent], visit.name)
+        if visit.parent is not None and visit.parent not in self._paths:
+            return None
+        path = self._destination if visit.parent is None else os.path.join(self._paths[visit.parent], visit.name)
+        try:
+            inode = await self._retrying(self._screened, visit) if self._screen.is_on else visit.inode
+        except FsError as error:
+            self._failed[path] = _WITHHELD.get(error.errno, "it is damaged")
+            return None
         self._entries += 1
         if visit.ino in self._paths:
             return await self._queue(path, partial(_link, self._paths[visit.ino]))
@@ -112,8 +122,19 @@ class _Exporter:
         if offset < content.size_bytes:  # last, so that a file which was cut short does not have the right size
             await self._queue(path, partial(os.truncate, length=content.size_bytes))
 
+    def _screened(self, visit: VisitedInode) -> Inode:
+        """The destination has no screen, and may allow devices and setuid."""
+        screen, files, ino = self._screen, self._files, visit.ino
+        if visit.parent is not None and not screen.admits(files, Link(visit.parent, visit.name), ino):
+            raise FsError(errno.EINVAL)
+        if stat.S_ISCHR(visit.inode.mode) or stat.S_ISBLK(visit.inode.mode):
+            raise FsError(errno.ENODEV)
+        shown = without_powers(ino, screen.shown_inode(files, ino, visit.inode), keeps_owner=False)
+        return shown._replace(content=screen.shown_content(files, ino, visit.inode))
+
     def _xattrs(self, ino: Ino) -> dict[bytes, bytes]:
-        return {name: self._records.xattr(ino, name) or b"" for name in self._records.xattr_names(ino)}
+        names = filter(self._screen.shows_xattr, self._records.xattr_names(ino))
+        return {name: self._records.xattr(ino, name) or b"" for name in names}
 
     async def _queue(self, path: bytes, action: _Action) -> None:
         self._actions.append((path, action))
@@ -123,12 +144,19 @@ class _Exporter:
     def _act(self) -> None:
         for path, action in self._actions:
             try:
-                if path not in self._failed:
+                if path not in self._failed and not self._is_below_failure(path):
                     with shortened(path) as short:
                         action(short)
             except OSError as error:
                 self._failed[path] = error.strerror or "it cannot be written"
         self._actions, self._queued_bytes = [], 0
+
+    def _is_below_failure(self, path: bytes) -> bool:
+        """On a disk that ignores case, what kept a directory from being made may be a symlink that was just written."""
+        while self._failed and len(path := os.path.dirname(path)) > len(self._destination):
+            if path in self._failed:
+                return True
+        return False
 
 
 def _create(path: bytes) -> None:

@@ -11,7 +11,7 @@ from itertools import takewhile
 from oceanfs.api.files import Skipped
 from oceanfs.commands.long_paths import shortened
 from oceanfs.volume.ignore_scope import GITIGNORE, MAX_GITIGNORE_BYTES
-from oceanfs.volume.names import SNAPSHOTS
+from oceanfs.volume.inode import SNAPSHOTS
 
 PIECE_BYTES = 1 << 20
 

@@ -11,6 +11,7 @@ from datetime import datetime, timedelta
 from itertools import islice
 
 from oceanfs.api.status import Caution, ProofOfLying
+from oceanfs.api.wording import in_units
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.blocks.space import FULL, MAKE_ROOM, READ_ONLY, RESCUE
 from oceanfs.blocks.store import Store
@@ -67,6 +68,7 @@ def cautions_for(
         )
     yield from past_cautions(device)
     yield from _of_ignored(device)
+    yield from _of_held(device)
     yield from _of_store(device.store, bool(device.ledger.retained.local.safeguards))
     yield from _of_tasks()
     if away := device.archiver.troubled:
@@ -166,6 +168,21 @@ def _of_ignored(device: Device) -> Iterator[Caution]:
             yield Caution("put_aside", message, "They return if it comes back; delete them if it will not.")
 
 
+def _of_held(device: Device) -> Iterator[Caution]:
+    if (workspace := device.workspace) is None:
+        return
+    with suppress(MissingBlock):
+        held = workspace.screen.notice(list(workspace.screen.noticed))
+        if paths := sorted({workspace.working.layers.path_of(each.file.link) for each in held}):
+            more = f" and {len(paths) - MAX_LISTED:,} more" * (len(paths) > MAX_LISTED)
+            yield Caution(
+                "held",
+                "Another device wrote what could make git run a command or leave the folder, so that takes no effect "
+                f"here: in {', '.join(map(quoted, paths[:MAX_LISTED]))}{more}.",
+                "`oceanfs-ctl trust` in this folder shows it, and asks whether to accept it.",
+            )
+
+
 def _of_store(store: Store, has_safeguards: bool) -> Iterator[Caution]:
     if store.sync_failed:
         yield Caution(
@@ -180,6 +197,13 @@ def _of_store(store: Store, has_safeguards: bool) -> Iterator[Caution]:
     if store.space.is_full:
         also = " What is kept from before a loss goes only with `oceanfs-ctl retention --confirm`." * has_safeguards
         yield Caution("disk_full", f"{FULL}.", f"To make room, {MAKE_ROOM}.{also}")
+    elif store.space.kept_free_bytes and not (store.space.has_room_for_others or store.space.is_read_only):
+        yield Caution(
+            "kept_free",
+            f"This folder stores no more of other devices' data, so that {in_units(store.space.kept_free_bytes)} of "
+            "its disk stays free for the rest of this machine.",
+            "Free some space, delete files in it, or lower `oceanfs-ctl config keep_free SIZE`.",
+        )
     if store.loss_found_s is not None:
         message = "Some of this device's own records were damaged, so changes that it had saved may be missing."
         yield Caution("damage", message, "Run `oceanfs-ctl fsck --repair`, with the other devices connected.")

@@ -39,7 +39,7 @@ from oceanfs.filesystem.by_path.places import PathPlace
 from oceanfs.filesystem.by_path.properties import PROPERTIES
 from oceanfs.transfer.read_ahead import ReadAhead
 from oceanfs.volume.evaluation import tag_of
-from oceanfs.volume.inode import FsError, Inode
+from oceanfs.volume.inode import Content, FsError, Inode
 
 
 def _entry(calls: PathCalls, name: bytes, place: PathPlace, inode: Inode | None = None) -> PathEntry:
@@ -99,18 +99,19 @@ async def list_path(context: Context, request: ListPath, caller: Caller[tuple[Pa
 async def read_path(context: Context, request: ReadPath, caller: Caller[PathEntry | None]) -> None:
     calls, ahead = PathCalls.of(context), ReadAhead()
 
-    def opened() -> tuple[PathPlace, Inode, PathEntry]:
+    def opened() -> tuple[PathPlace, Inode, Content, PathEntry]:
         name, place = calls.shown(request.path, request.link)
-        return place, (inode := calls.places.whole(place)), _entry(calls, name, place, inode)
+        inode = calls.places.whole(place)
+        return place, inode, place.folder.readable(place.node, inode), _entry(calls, name, place, inode)
 
     def read(offset: int, size_bytes: int) -> bytes:
         if request.link is not None:
             top_of(context).part(SharedLinks).require(request.link)
         if workspace.node_store.store.has_gaps:
             ahead.note(workspace.node_store, workspace.fetcher, inode.content, offset, size_bytes)
-        return folder.read(inode.content, offset, size_bytes)
+        return folder.read(content, offset, size_bytes)
 
-    place, inode, entry = await calls.run_after_closes(opened)
+    place, inode, content, entry = await calls.run_after_closes(opened)
     folder, workspace = path_folder(place.folder), place.folder.workspace
     with folder.while_running(), workspace.holding(lambda: [inode.content.ref]):
         await caller.emit(entry)

@@ -8,8 +8,9 @@ from typing import Self
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.filesystem.nodes import PastNode, SnapshotsNode, Virtual
 from oceanfs.filesystem.past_trees import PastTrees
+from oceanfs.screening.attributes import as_directory
 from oceanfs.volume.extents import read_content
-from oceanfs.volume.inode import Content, Ino, Inode
+from oceanfs.volume.inode import ROOT, Content, Ino, Inode
 from oceanfs.volume.records import Records
 from oceanfs.volume.units.plain import is_log_name
 from oceanfs.workspace.workspace import Workspace
@@ -58,7 +59,15 @@ class FolderNodes(ABC):
 
     def inode(self, node: AnyNode) -> Inode:
         with self:
-            return self._working.stat(node) if isinstance(node, int) else self.past.inode(node)
+            inode = self._working.stat(node) if isinstance(node, int) else self.past.inode(node)
+            return as_directory(inode) if node == ROOT else inode
+
+    def readable(self, node: AnyNode | None, inode: Inode) -> Content:
+        """Returns the content that the screen lets be read. Git may be run on a copy, or on a client's mount."""
+        with self:
+            if node is None or not (self.workspace.screen.is_on and inode.is_file):
+                return inode.content
+            return self.workspace.screen.shown_content(*self.past.screened(node), inode)
 
     def whole_file(self, ino: Ino, name: bytes) -> Inode:
         """Returns a file with all that was written to it, unless a program is in the middle of rewriting it."""

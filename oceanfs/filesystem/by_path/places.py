@@ -14,8 +14,7 @@ from typing import Literal, NamedTuple
 
 from oceanfs.filesystem.by_path.folder_nodes import AnyNode, FolderNodes
 from oceanfs.filesystem.nodes import SnapshotsNode
-from oceanfs.volume.inode import MAX_NAME_BYTES, ROOT, FsError, Ino, Inode, Link
-from oceanfs.volume.names import SNAPSHOTS
+from oceanfs.volume.inode import MAX_NAME_BYTES, ROOT, SNAPSHOTS, FsError, Ino, Inode, Link
 
 MAX_SYMLINKS = 40
 MAX_TARGET_BYTES = 4096

@@ -41,6 +41,7 @@ class ScriptedAnswers:
         self.fetcher, self.foreground = workspace.fetcher, Foreground()  # Bulk work need not give way to a replay.
         self._layers, self._nodes, self._writer = workspace.working.layers, nodes, writer
         self._owner, self._token, self._is_strict = owner, token, is_strict
+        self._screen = workspace.screen
         self._groups = {owner.gid, *os.getgroups()}
         self.script: Script | None = None
         self.script_ended = trio.Event()
@@ -193,7 +194,8 @@ class ScriptedAnswers:
 
     def _inode(self, ino: Ino) -> tuple[Inode, bool]:
         """Returns an inode as the helper is to see it, and whether that is how it is."""
-        inode = self._writer.inode(ino)
+        if (inode := self._writer.inode(ino)) is not None:
+            inode = self._screen.shown_inode(self._screen.present, ino, inode)
         is_cast = self.script is not None and ino in self.script.kinds
         if inode is not None:
             return (inode._replace(links=1), False) if is_cast and not inode.links else (inode, True)

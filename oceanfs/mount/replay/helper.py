@@ -150,6 +150,8 @@ class _HelperCalls:
         os.fstat(self._open(path or (b".",), os.O_PATH))
 
     def _directory(self, path: Names) -> int:
+        if b"/" in path[-1] or path[-1] == b"..":  # The calls that take the last name would follow it anywhere.
+            raise OSError(errno.EINVAL, "that is no name")
         directory, names = self._root.descriptor(), path[:-1]
         for start in range(0, len(names), _NAMES_IN_A_PATH):
             part = b"/".join(names[start : start + _NAMES_IN_A_PATH])

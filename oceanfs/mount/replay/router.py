@@ -16,12 +16,11 @@ from pyfuse3 import EntryAttributes, FileInfo, RequestContext, SetattrFields
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.mount.invalidation import Invalidator
+from oceanfs.mount.operations import FOR_EXEC
 from oceanfs.mount.replay.answers import REFUSED
 from oceanfs.mount.replay.replayer import Replayer
 from oceanfs.volume.inode import Link
 
-_FOR_EXEC = 0o40
-"""The kernel sets this flag when it opens a file to run it."""
 _EXEC_WAIT_S = 1.0
 _NAMES_AT = {
     **dict.fromkeys(("create", "mkdir", "mknod", "symlink", "unlink", "rmdir"), (0,)),
@@ -77,7 +76,7 @@ class ReplayRouter:
             return self._answers.open(node, flags, ctx)
         if self._loans and (flags & os.O_ACCMODE != os.O_RDONLY or flags & os.O_TRUNC):
             self._check_loan(node, ctx)
-        if flags & _FOR_EXEC and self._answers.script is not None:
+        if flags & FOR_EXEC and self._answers.script is not None:
             return self._open_to_run(node, flags, ctx)
         return self._ordinary.open(node, flags, ctx)
 

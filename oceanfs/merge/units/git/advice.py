@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from oceanfs.merge.units.git.entries import UnreadableRepository
+from oceanfs.merge.units.git.checkouts import PAUSING_COMMANDS
+from oceanfs.merge.units.git.entries import UnreadableRepository, is_oid
 from oceanfs.merge.units.git.layout import BRANCHES, MAIN
 from oceanfs.merge.units.git.locations import work_tree_of
 from oceanfs.merge.units.git.objects import Objects
@@ -76,6 +77,8 @@ def _renaming(ref: bytes) -> str:
 
 
 def _lost_place(state: GitState, checkout: bytes, device: str, displaced: DisplacedCheckout) -> Advice | None:
+    if displaced.command and not (displaced.command in PAUSING_COMMANDS.values() and is_oid(displaced.commit)):
+        return None  # Any writer can make such a record, and the user is told to run what it says.
     head, branch = state.head(checkout), _short(displaced.branch)
     has_branch = state.tip(displaced.branch) is not None if displaced.branch else False
     if head is None or (head.tip or b"") != displaced.kept_tip or not (has_branch or displaced.command):

@@ -11,8 +11,8 @@ from oceanfs.merge.units.git.state import GitState, Head
 from oceanfs.volume.conflict import DisplacedCheckout
 
 _AUTOSTASHES = (b"MERGE_AUTOSTASH", *(name + b"/autostash" for name in layout.REBASES))
-_COMMANDS = {b"MERGE_HEAD": "merge", b"CHERRY_PICK_HEAD": "cherry-pick", b"REVERT_HEAD": "revert"}
-_COMMANDS |= {name + b"/onto": "rebase" for name in layout.REBASES}
+PAUSING_COMMANDS = {b"MERGE_HEAD": "merge", b"CHERRY_PICK_HEAD": "cherry-pick", b"REVERT_HEAD": "revert"}
+PAUSING_COMMANDS |= {name + b"/onto": "rebase" for name in layout.REBASES}
 
 
 @dataclass(slots=True)
@@ -70,7 +70,7 @@ def displacement(plan: Plan, checkout: Checkout) -> DisplacedCheckout | None:
     if mine is None or other is None or other == mine or plan.mine.is_bare_at(checkout.prefix):
         return None
     branch = other.branch or next(iter(_rebased(plan.other, checkout)), b"")
-    for name, command in _COMMANDS.items():
+    for name, command in PAUSING_COMMANDS.items():
         if (commit := plan.other.read(checkout.prefix + name).partition(b"\n")[0]) and is_oid(commit):
             return DisplacedCheckout(mine.tip or b"", branch, command, commit)
     if other.branch in (None, mine.branch) or other.tip is None or plan.objects.reaches([mine.tip], other.tip):

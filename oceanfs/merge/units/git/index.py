@@ -117,7 +117,7 @@ def _parse_entries(data: bytes, oid_bytes: int, index: GitIndex) -> int:
         if flags & _HAS_MORE_FLAGS:
             flags, at = flags | int.from_bytes(data[at : at + 2]) << 16, at + 2
         if version == 4:
-            dropped, at = _varint(data, at)
+            dropped, at = varint(data, at)
             path = path[: len(path) - dropped] + data[at : (end := data.index(0, at))]
             at = end + 1
         else:
@@ -130,7 +130,7 @@ def _parse_entries(data: bytes, oid_bytes: int, index: GitIndex) -> int:
     return at
 
 
-def _varint(data: bytes, at: int) -> tuple[int, int]:
+def varint(data: bytes, at: int) -> tuple[int, int]:
     value = data[at] & 0x7F
     while data[at] & 0x80 and value < _WORD:
         at += 1
