@@ -27,3 +27,8 @@ def test_a_deleted_log_is_made_again_and_a_huge_record_is_cut(tmp_path):
     run(sys.executable, "-c", LOGGING + script, tmp_path / "daemon.log")
     text = (tmp_path / "daemon.log").read_text()
     assert text.startswith("start \\udcff") and text.endswith("end\n") and len(text) < MAX_RECORD_CHARACTERS + 100
+
+
+def test_a_name_in_the_log_does_not_act_on_a_terminal(tmp_path):
+    run(sys.executable, "-c", LOGGING + r"logging.warning('é\x1b[2J\r\x9b\u202e')", tmp_path / "daemon.log")
+    assert (tmp_path / "daemon.log").read_text() == "é\\x1b[2J\\r\\x9b\\u202e\n"
