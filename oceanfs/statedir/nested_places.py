@@ -13,13 +13,13 @@ from oceanfs.statedir.directory import StateDirectory, write_private
 PLACE_FORMAT = 1
 
 
-def nested_places(state: StateDirectory, patience_s: float) -> list[NestedEntry]:
+def nested_places(state: StateDirectory, patience_s: float) -> tuple[NestedEntry, ...]:
     """Asks the daemon, and if that is stopped or frozen, goes by what it last recorded."""
     if not (nested := state.nested_states()):
-        return []
+        return ()
     with suppress(OceanError, TimeoutError):
         return run_blocking(call(state.path, ListNested()), patience_s)
-    return list(map(recorded_place, nested))
+    return tuple(map(recorded_place, nested))
 
 
 def recorded_place(nested: StateDirectory) -> NestedEntry:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from testkit.devices import run, wait_for
 
-NAMES = ("laptop", "desktop", "server", "netbook")
+NAMES = ("laptop", "desktop", "server", "netbook", "colleague")
 
 
 class Machine:

@@ -38,7 +38,7 @@ def test_the_sessions_in_the_manual_work_as_written(tmp_path, fuse, internet):
                 made["laptop"].host.move_to(home)
             result = made[name].shell(command.replace("TOKEN", token))
             output = result.stdout
-            token = output.strip() if " invite" in command else token
+            token = output.strip() if re.search(" (invite|share)", command) else token
             if shown:
                 assert re.fullmatch(pattern_for(shown), output), f"{page}: {name}$ {command}\n{output}"
                 compared += 1

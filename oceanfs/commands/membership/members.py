@@ -15,6 +15,7 @@ from oceanfs.voting.amendments import AlreadySo
 
 @handles(SetMember)
 async def set_member(context: Context, request: SetMember) -> bool:
+    context = _folder_with(context, request.device)
     device = context.device
     member = device.ledger.roster.named(request.device)
     _require_not_followed(context, member)
@@ -35,6 +36,7 @@ async def set_member(context: Context, request: SetMember) -> bool:
 
 @handles(Revoke)
 async def revoke(context: Context, request: Revoke) -> None:
+    context = _folder_with(context, request.device)
     device = context.device
     roster = device.ledger.roster
     departed = [each.member for each in roster.departed if each.member.name == request.device]
@@ -45,6 +47,19 @@ async def revoke(context: Context, request: Revoke) -> None:
         raise OceanError("A device cannot revoke itself; run `oceanfs-ctl retire`, or revoke it from another admin.")
     await until_committed(device, device.motions.move(Revocation(member.id, request.with_keys)))
     await _until_out_of_nested(context, member)
+
+
+def _folder_with(context: Context, name: str) -> Context:
+    """A name that the folder never had may be that of a guest in one of its shared directories."""
+    if name in context.device.ledger.roster.all_names:
+        return context
+    found = (_folder_with(nested, name) for nested in context.nested.running.values())
+    hosts = [each for each in found if any(member.name == name for member in each.device.ledger.roster.members)]
+    if len(hosts) > 1:
+        raise OceanError(
+            f"Several shared directories have a guest named {name}; run this in one, or name it with --folder."
+        )
+    return hosts[0] if hosts else context
 
 
 def _require_not_followed(context: Context, member: Member) -> None:

@@ -223,7 +223,7 @@ class OutwardCarrier(Carrier):
             for key, value in (await Mirror(holder, top, Ino, self._to.fetcher).content()).items():
                 if (split := split_key(key))[1] == KeyKind.INODE and split[0] not in (ROOT, top):
                     kinds[split[0]] = stat.S_IFMT(Inode.from_value(value).mode)
-        secret = self.target.ledger.tip.volume
+        secret = self.target.ledger.chain.version(0).id
 
         def number(ino: Ino) -> Ino:
             if ino == ROOT:
