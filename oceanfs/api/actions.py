@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from oceanfs.api.call import Call, ControlClient, NotRunning
+from oceanfs.api.nested_history import PastPlace
 from oceanfs.api.protocol import StreamingRequest
 from oceanfs.api.steps import run_blocking
 
@@ -73,6 +74,8 @@ class Restore(StreamingRequest[ActionResult, ActionNews]):
     token: str | None = None
     busy: tuple[PlannedChange, ...] = ()
     """Those of the preview's changes that are to be made even if their files have been written again."""
+    source: PastPlace | None = None
+    """In place of `when`, for a state from before this folder was shared, as `LocatePast` finds it."""
 
 
 class ResolveConflicts(StreamingRequest[ActionResult, ActionNews]):

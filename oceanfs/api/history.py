@@ -156,8 +156,8 @@ def pending_log(client: ControlClient, path: str) -> Iterator[LogEntry]:
         yield from (page := client.call(ReadPendingLog(path, page.next_before))).entries
 
 
-def whole_log(client: ControlClient, path: str) -> Iterator[LogEntry]:
-    yield from (page := client.call(ReadLog(path))).entries
+def whole_log(client: ControlClient, path: str, first: int | None = None) -> Iterator[LogEntry]:
+    yield from (page := client.call(ReadLog(path, first))).entries
     while page.next_version is not None:
         yield from (page := client.call(ReadLog(path, page.next_version))).entries
 

@@ -120,6 +120,11 @@ class CommandTarget:
         """Returns a client for the folder, having started its daemon if need be."""
         return started(self.volume(path))
 
+    def as_spelled(self, path: str | None) -> tuple[ControlClient, str]:
+        """Returns the folder in which the user named a path, and the path from its root, for a request with a WHEN."""
+        place = self.locate(path).spelled_in
+        return started(self.require_volume(place.state)), place.path
+
     def in_volume(self, path: str | None, *, to_replace: bool = False) -> str:
         """Turns a path that a user gave into one from the root of its folder.
 

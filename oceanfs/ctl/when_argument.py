@@ -1,10 +1,12 @@
 """Reads a WHEN on the command line, where a time may do without its `@`."""
 
 import time
+from collections.abc import Iterator
 
 from oceanfs.api.call import ControlClient
 from oceanfs.api.history import ListSnapshots
 from oceanfs.ctl.output import remark
+from oceanfs.statedir.directory import StateDirectory
 
 WHEN_HELP = """\b
 WHEN is a version number, a snapshot's name, 12 or more digits of a VGUID, or a time:
@@ -24,8 +26,14 @@ def resolve_when(text: str, client: ControlClient) -> str:
             return text
     except AmbiguousTime:
         time_ns = None  # the daemon says why
-    if any(snapshot.name == text for snapshot in client.call(ListSnapshots())):
+    if any(snapshot.name == text for each in _with_parents(client) for snapshot in each.call(ListSnapshots())):
         return text
     if time_ns is not None:
         remark(f"No snapshot is named {text!r}, so it is read as a time.")
     return "@" + text
+
+
+def _with_parents(client: ControlClient) -> Iterator[ControlClient]:
+    yield client
+    if (parent := StateDirectory(client.state).parent) is not None:
+        yield from _with_parents(ControlClient(parent.path))

@@ -73,6 +73,10 @@ class SubtreeWalk:
             self._directories.append((directory, b""))
         return is_new
 
+    def prune(self, directory: Ino) -> None:
+        """Leaves out what is in a directory of the last page."""
+        self._directories = [each for each in self._directories if each[0] != directory]
+
     def _next_visits(self) -> Iterator[VisitedInode]:
         if self._top is not None:
             yield VisitedInode(None, b"", self._top, self._records[self._top])

@@ -13,13 +13,16 @@ from oceanfs.api.mount_table import encode_path
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.importing.host_tree import PIECE_BYTES
 from oceanfs.commands.long_paths import shortened
+from oceanfs.commands.nested_past import PathAtTime, holder_of, shown_in_place
 from oceanfs.errors import OceanError
 from oceanfs.screening.attributes import without_powers
 from oceanfs.transfer.subtree import SubtreeWalk, VisitedInode
 from oceanfs.volume.acl import ACCESS_ACL, Acl, shown_xattr
+from oceanfs.volume.describe import is_within
 from oceanfs.volume.extents import read_content, stored_ranges
 from oceanfs.volume.inode import FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.records import Records
+from oceanfs.volume.snapshots import PastState
 from oceanfs.workspace.workspace import Workspace
 
 STEP_ACTIONS, STEP_BYTES = 256, 4 << 20
@@ -35,16 +38,27 @@ _Action = Callable[[bytes], object]
 @handles(ExportTree)
 async def export_tree(context: Context, request: ExportTree) -> Copied:
     context.state.require_outside(request.destination)
-    workspace, path, ignored = context.device.require_workspace(), encode_path(request.path), 0
-    records, top = await workspace.fetcher.retrying(workspace.locate_in_past, path, request.when)
+    place = await holder_of(PathAtTime(context, encode_path(request.path), request.when))
+    prepare = partial(_prepare_destination, os.fsencode(request.destination), os.path.basename(place.path))
+    return await _export(place, prepare)
+
+
+async def _export(place: PathAtTime, prepare: Callable[[bool], bytes]) -> Copied:
+    """`prepare` is told whether the top is a directory, and returns where to write it."""
+    device, when, ignored = place.context.device, place.when, 0
+    workspace, shared = device.require_workspace(), {each.directory for each in device.ledger.roster.nested}
+    past = await workspace.fetcher.retrying(workspace.state_at, when)
+    records, top = await workspace.fetcher.retrying(workspace.locate_in_past, place.path, when)
     with workspace.holding(lambda: [records.draft.base.root]):
         is_directory = (await workspace.fetcher.retrying(records.__getitem__, top)).is_directory
-        prepare = partial(_prepare_destination, os.fsencode(request.destination), os.path.basename(path), is_directory)
-        exporter = _Exporter(workspace, records, await trio.to_thread.run_sync(prepare))
-        async for page in SubtreeWalk(records, top, workspace.fetcher):
+        exporter = _Exporter(workspace, records, await trio.to_thread.run_sync(prepare, is_directory))
+        async for page in (walk := SubtreeWalk(records, top, workspace.fetcher)):
             for visit in page:
+                if visit.ino in shared and await exporter.write_nested(visit, place, past):
+                    walk.prune(visit.ino)
+                    continue
                 await exporter.write(visit)
-                if request.when is None and visit.inode.is_directory:
+                if when is None and visit.inode.is_directory:
                     ignored += stub.children if (stub := workspace.working.layers.stub(visit.ino)) else 0
         return await exporter.finish(ignored)
 
@@ -74,6 +88,7 @@ class _Exporter:
         self._actions: list[tuple[bytes, _Action]] = []
         self._last_actions: list[tuple[bytes, _Action]] = []
         self._failed: dict[bytes, str] = {}
+        self._nested: list[Copied] = []
         self._entries = self._size_bytes = self._queued_bytes = 0
 
     async def write(self, visit: VisitedInode) -> None:
@@ -104,11 +119,40 @@ class _Exporter:
             await self._queue(path, partial(os.mknod, mode=inode.mode, device=inode.rdev))
         return await self._queue(path, set_attributes)
 
+    async def write_nested(self, visit: VisitedInode, outer: PathAtTime, past: PastState) -> bool:
+        """Exports the folder that stood for a shared directory. Returns False if none did."""
+        path = self._destination
+        if visit.parent is not None:
+            if visit.parent not in self._paths:
+                return True
+            path = os.path.join(self._paths[visit.parent], visit.name)
+        try:
+            if self._screen.is_on:
+                await self._retrying(self._screened, visit)
+        except FsError:
+            return False  # `write` refuses it.
+        try:
+            if (inner := await shown_in_place(outer, past, visit.ino)) is None:
+                return False
+            if visit.parent is not None:
+                await self._queue(path, partial(os.mkdir, mode=0o700))
+                await trio.to_thread.run_sync(self._act)
+            if not any(is_within(path, failed) for failed in self._failed):
+                self._nested.append(await _export(inner, lambda _: path))
+        except OceanError as error:
+            self._failed[path] = f"it is shared: {str(error).partition(';')[0].rstrip('.')}"
+        return True
+
     async def finish(self, ignored: int) -> Copied:
         self._actions += reversed(self._last_actions)  # a directory is closed to us only after all in it is done
         await trio.to_thread.run_sync(self._act)
         skipped = tuple(Skipped(os.fsdecode(path), reason) for path, reason in self._failed.items())
-        return Copied(self._entries, self._size_bytes, skipped, ignored)
+        return Copied(
+            self._entries + sum(each.entries for each in self._nested),
+            self._size_bytes + sum(each.bytes for each in self._nested),
+            skipped + tuple(skip for each in self._nested for skip in each.skipped),
+            ignored + sum(each.ignored for each in self._nested),
+        )
 
     async def _write_file(self, path: bytes, inode: Inode) -> None:
         content, offset = inode.content, 0

@@ -9,8 +9,10 @@ from oceanfs.api.actions import ActionNews, ActionResult, Restore
 from oceanfs.api.mount_table import encode_path
 from oceanfs.commands.actions.running import ActionPlan, run_planned
 from oceanfs.commands.caller import Caller
+from oceanfs.commands.files.restoring_across import borrowed, outer_source, refuse_while_shared
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.history.last_state import LastState, last_state
+from oceanfs.commands.nested_past import PathAtTime
 from oceanfs.commands.times import local_time
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
@@ -27,26 +29,36 @@ from oceanfs.workspace.workspace import Workspace
 
 @handles(Restore)
 async def restore(context: Context, request: Restore, caller: Caller[ActionNews]) -> ActionResult:
-    return await run_planned(context, request, caller, partial(_plan, context.device, request))
+    return await run_planned(context, request, caller, partial(_plan, context, request))
 
 
-async def _plan(device: Device, request: Restore, edit: CommandEdit, gauge: ProgressGauge) -> ActionPlan:
-    workspace, path, retrying = device.require_workspace(), encode_path(request.path), device.fetcher.retrying
-    if request.when is None:
+async def _plan(context: Context, request: Restore, edit: CommandEdit, gauge: ProgressGauge) -> ActionPlan:
+    device, path = context.device, encode_path(request.path)
+    workspace = source = device.require_workspace()
+    retrying = device.fetcher.retrying
+    if (outer := await outer_source(PathAtTime(context, path, request.when), request.source)) is not None:
+        source = outer.context.device.require_workspace()
+        retrying = source.fetcher.retrying
+        when = f"@{local_time((await retrying(source.state_at, outer.when)).time_ns)}"
+        past, top = await retrying(source.locate_in_past, outer.path, outer.when)
+    elif request.when is None:
         last = await _last_state_of(device, path)
         past, top, when = Records(last.tree), last.ino, last.when
     else:
         when = await retrying(_pinned, workspace, request.when)
+        await refuse_while_shared(PathAtTime(context, path, request.when))
         past, top = await retrying(workspace.locate_in_past, path, request.when)
-    logs = await retrying(_database_logs, past, top, Records(edit.records.draft.base), path)
+    now = await device.fetcher.retrying(_logs_now, Records(edit.records.draft.base), path)
+    logs = await retrying(_database_logs, past, top, now)
     shared = {Ino(each.directory) for each in device.ledger.roster.nested if not each.ended}
-    if top in shared and await retrying(edit.records.find, path) == top:
+    if top in shared and await device.fetcher.retrying(edit.records.find, path) == top:
         raise OceanError(
             f"{quoted(path)} is shared, and its guests would get all that it had then; restore single files in it, or "
             "copy them from the folder's .snapshots."
         )
     for suffix, ino in {b"": top, **logs}.items():
-        await _put_back(workspace, edit, path + suffix, past, ino, gauge, shared)
+        model = past if source is workspace or ino is None else await borrowed(past, ino, source, workspace)
+        await _put_back(workspace, edit, path + suffix, model, ino, gauge, shared)
     subject = await edit.do(lambda: edit.records.lineage_of(edit.records.find(path) or ROOT))
     return ActionPlan(ActionKind.RESTORE, subject, when, top=path, busy=request.busy)
 
@@ -89,12 +101,15 @@ async def _last_state_of(device: Device, path: bytes) -> LastState:
     raise OceanError(f"No kept version has {quoted(path)}; see `oceanfs-ctl log` for what there was.")
 
 
-def _database_logs(past: Records, top: Ino, present: Records, path: bytes) -> dict[bytes, Ino | None]:
+def _logs_now(present: Records, path: bytes) -> list[bytes]:
+    return [suffix for suffix in SUFFIXES if (ino := present.find(path + suffix)) and present[ino].is_file]
+
+
+def _database_logs(past: Records, top: Ino, now: list[bytes]) -> dict[bytes, Ino | None]:
     """A SQLite database goes back together with its log and journal. None stands for one that it did not have then."""
     if not past[top].is_file:
         return {}
     then = companions(past, past.first_link(top))
-    now = [suffix for suffix in SUFFIXES if (ino := present.find(path + suffix)) and present[ino].is_file]
     if not (then or now) or not has_sqlite_header(past.node_store, past[top].content):
         return {}
     return {suffix: then.get(suffix) for suffix in (*then, *now)}

@@ -1,7 +1,7 @@
 """`log`: lists versions, with who changed what in each."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import trio
 
@@ -21,6 +21,7 @@ from oceanfs.volume.attribution import AuthorFinder
 from oceanfs.volume.describe import PathChange
 from oceanfs.volume.followed_path import FollowedPath
 from oceanfs.volume.inode import Ino
+from oceanfs.volume.nesting_marks import has_emptying
 from oceanfs.volume.records import Records
 from oceanfs.volume.when import BadWhen
 
@@ -118,7 +119,8 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
     devices = sorted(found.devices if path else found.devices.union(writers))
     locks = await fetcher.retrying(lambda: list(lock_events(old, new)))
     change = version.body.change
-    return LogEntry(
+    is_emptying = await fetcher.retrying(has_emptying, old, new)
+    entry = LogEntry(
         version=number,
         vguid=version.id.hex(),
         time=local_time(device.require_workspace().timeline.version(number).time_ns),
@@ -140,6 +142,9 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
             logged_actions, then.records, now.records, path, is_one_step=number - since == 1
         ),
     )
+    if is_emptying:
+        entry = replace(entry, events=(*entry.events, "a shared directory's files left for a folder of their own"))
+    return replace(entry, changes=(), change_count=0, authors=()) if is_emptying and number - since == 1 else entry
 
 
 def _lineage_at(records: Records, path: bytes) -> Ino | None:

@@ -12,7 +12,7 @@ from oceanfs.btree.tree import Tree
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.motions import COMMIT_WAIT_S, until_committed
 from oceanfs.device import Device
-from oceanfs.errors import OceanError
+from oceanfs.errors import NotFound, OceanError
 from oceanfs.history.motion import NewPurge
 from oceanfs.history.purge import write_index
 from oceanfs.transfer.differences import visit_changes
@@ -79,7 +79,7 @@ class _Purge:
             names |= (paths := await retrying(self._paths_cut, tree, candidates))
             versions += bool(paths)
         if not (names := names.union(*in_snapshots.values())):
-            raise OceanError(f"No old version or snapshot has {quoted(self._path)}; see `oceanfs-ctl log`.")
+            raise NotFound(f"No old version or snapshot has {quoted(self._path)}; see `oceanfs-ctl log`.")
         snapshots = await retrying(list_snapshots, present)
         return Purged(
             versions,

@@ -1,12 +1,11 @@
 """`invite`: makes a token that lets one device join."""
 
+import os
 from dataclasses import replace
 
 from oceanfs.api.folder_names import DEFAULT_FOLDER, folders_directory, free_name
 from oceanfs.api.membership import Invite
-from oceanfs.api.nesting import ListNested
 from oceanfs.commands.handlers import Context, handles
-from oceanfs.commands.nesting.listing import list_nested
 from oceanfs.device import Device
 from oceanfs.encoding.shapes import build
 from oceanfs.errors import OceanError
@@ -14,6 +13,7 @@ from oceanfs.history.roster import Role
 from oceanfs.ledger.token import RelayContact
 from oceanfs.net.address import Address
 from oceanfs.statedir.mountpoint import own_mountpoint
+from oceanfs.volume.inode import Ino
 
 MAX_INVITATION_S = 366 * 86_400
 _OFFLINE = "This device is offline, so nobody could join; run `oceanfs-ctl online` first."
@@ -58,13 +58,20 @@ async def _folder_name(context: Context) -> str:
     """Returns the folder's name, or for one that has none, that of the directory where it is shown."""
     state, name = context.state, ""
     if context.parent is not None:
-        entries = await list_nested(context.parent, ListNested())
-        name = next((entry.name for entry in entries if entry.state == str(state.path)), "")
+        name = await context.parent.device.fetcher.retrying(_directory_name, context.parent, context)
     elif state.path.parent == folders_directory() and state.path.name != DEFAULT_FOLDER:
         name = state.path.name
     elif (own := own_mountpoint(state)) is not None:
         name = own.path.name
     return name and free_name(name, ())
+
+
+def _directory_name(parent: Context, nested: Context) -> str:
+    folder = parent.device.ledger.roster.nested_folder(nested.device.ledger.tip.volume)
+    if folder is None or parent.device.workspace is None:
+        return ""
+    links = parent.device.workspace.working.layers.shared.links(Ino(folder.directory))
+    return next((os.fsdecode(link.name) for link in links), "")
 
 
 def _destination(text: str | None) -> Address | None:

@@ -1,10 +1,14 @@
 import sys
+from dataclasses import replace
+from functools import partial
 
 import click
 
 from oceanfs.api.call import stream
+from oceanfs.api.nested_history import GetVguid
 from oceanfs.api.search import FindNames, FoundPath
 from oceanfs.api.steps import run_blocking
+from oceanfs.ctl.nested_folders import FolderPart, parts_of
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import json_option, remark, say, say_json, short_time
 from oceanfs.ctl.target import CommandTarget, pass_target
@@ -23,20 +27,60 @@ def find(target: CommandTarget, words: tuple[str, ...], deleted: bool, limit: in
     before a slash must be in its directory's path. Paths are from the volume's root.
     """
     found: list[FoundPath] = []
+    text, seen = " ".join(words), set[str]()
 
-    def take(batch: tuple[FoundPath, ...], _: object) -> None:
-        found.extend(batch)
-        for each in () if as_json else batch:
-            say(_line(each))
+    def take(part: FolderPart, batch: tuple[FoundPath, ...], _: object) -> None:
+        """A parent's record of a shared directory counts only for what was deleted before the share."""
+        for each in batch:
+            is_superseded = part.hides(each.path) and (not each.deleted or part.outer(each.path) in seen)
+            if is_superseded or (limit is not None and len(found) >= limit):
+                continue
+            if each.deleted or not deleted:
+                found.append(placed := _placed(part, each))
+                if not as_json:
+                    say(_line(placed))
+            if part.root:
+                seen.add(part.outer(each.path))
         sys.stdout.flush()
 
-    text = " ".join(words)
-    coverage = run_blocking(stream(target.client().state, FindNames(text, deleted, None, limit), take))
+    coverages = []
+    for part in reversed(parts_of(target.client())):
+        is_alone = not (part.root or part.shared)
+        request = FindNames(_words_for(part, text), deleted and not part.root, None, limit if is_alone else None)
+        coverages.append(run_blocking(stream(part.client.state, request, partial(take, part))))
     if as_json:
         say_json(found)
-    coverage.require_all()
+    for coverage in coverages:
+        coverage.require_all()
     if not (found or as_json):
         remark(f"No {'deleted ' * deleted}name matches {text!r}, now or in any kept version.")
+
+
+def _words_for(part: FolderPart, text: str) -> str:
+    """Takes off what comes before the last slash, as far as the path to a nested folder supplies it."""
+    directory, slash, name = text.strip().rstrip("/").rpartition("/")
+    root = f"/{part.root}".casefold()
+    if not (part.root and slash):
+        return text
+    if directory.casefold() in root:
+        return name
+    cuts = (
+        at for at, character in enumerate(directory) if character == "/" and root.endswith(directory[:at].casefold())
+    )
+    return next((f"{directory[at:]}/{name}" for at in cuts if at), text)
+
+
+def _placed(part: FolderPart, found: FoundPath) -> FoundPath:
+    """A nested folder's version numbers mean nothing in its parent, so they are left out."""
+    if not part.root:
+        return found
+    if (removal := found.removal) is not None:
+        moved_to, went_to = part.outer_or_none(removal.moved_to), part.outer_or_none(removal.went_to)
+        removal = replace(removal, place=part.outer(removal.place), moved_to=moved_to, went_to=went_to)
+    when = found.when
+    if found.deleted and found.version is not None:
+        when = part.client.call(GetVguid(found.version))[:12]
+    return replace(found, path=part.outer(found.path), version=None, when=when, removal=removal)
 
 
 def _line(found: FoundPath) -> str:

@@ -4,10 +4,13 @@ from typing import get_args
 import click
 
 from oceanfs.api.actions import ActionResult, Keep, ResolveConflicts
+from oceanfs.api.files import ListConflicts
 from oceanfs.api.wording import counted
 from oceanfs.ctl.actions import action_options, perform
 from oceanfs.ctl.changes import kept_name
+from oceanfs.ctl.nested_folders import parts_below
 from oceanfs.ctl.options import examples, path_argument
+from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 
@@ -35,3 +38,6 @@ def resolve(
             raise OceanError(f"{paths[0]!r} and {path!r} are in different folders; resolve one folder at a time.")
     inside = tuple(target.in_volume(path, to_replace=os.path.normpath(path) == ".") for path in paths)
     perform(target, paths[0], ResolveConflicts(inside, keep, dry_run, token), as_json, headline)
+    for part in (each for path in inside for each in parts_below(target.client(paths[0]), path)):
+        if part.client.is_running() and (left := part.client.call(ListConflicts())):
+            remark(f"The shared directory {part.root!r} has {counted(len(left), 'conflict')}; give its own path.")

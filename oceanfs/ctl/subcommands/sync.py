@@ -1,4 +1,5 @@
 import threading
+import time
 from contextlib import suppress
 
 import click
@@ -6,6 +7,7 @@ import click
 from oceanfs.api.call import FROZEN_AFTER_S, ControlClient
 from oceanfs.api.status import GetStatus
 from oceanfs.api.sync import DescribeSync, Sync
+from oceanfs.ctl.nested_folders import parts_of
 from oceanfs.ctl.options import examples, path_argument, timeout_option
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
@@ -24,7 +26,10 @@ def sync(target: CommandTarget, path: str | None, timeout: float | None) -> None
 
     With PATH, fetch that first, and do not wait for the rest. It says when this device has the only copy.
     """
-    wait_until_in_step(target.client(path), None if path is None else target.in_volume(path), timeout)
+    client, began_s = target.client(path), time.monotonic()
+    wait_until_in_step(client, None if path is None else target.in_volume(path), timeout)
+    for part in () if path is None else parts_of(client, target.in_volume(path))[1:]:
+        part.client.call(Sync("", None if timeout is None else max(timeout - (time.monotonic() - began_s), 0)))
 
 
 def wait_until_in_step(client: ControlClient, path: str | None, timeout_s: float | None) -> None:
