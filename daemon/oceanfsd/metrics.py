@@ -8,9 +8,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 
 from oceanfs.api.page import ArchiveHealth
 from oceanfs.api.status import Status
-from oceanfs.commands.daemon_mount import DaemonMount
+from oceanfs.commands.handlers import Context
+from oceanfs.commands.nested_places import places_below
 from oceanfs.commands.status.report import status_of
-from oceanfs.device import Device
 from oceanfs.filesystem.latency import BOUNDS_S, LATENCIES
 from oceanfs.ledger.ledger import CommittedUpdates
 from oceanfs.runtime.tasks import failing_tasks
@@ -22,10 +22,10 @@ COMMIT_BOUNDS_S = (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 60, 600, 3600, 86_400)
 class Metrics:
     """A Prometheus collector for one device."""
 
-    def __init__(self, device: Device, daemon_mount: DaemonMount) -> None:
-        self._device, self._daemon_mount = device, daemon_mount
+    def __init__(self, context: Context) -> None:
+        self._context, self._device = context, context.device
         self._status: Status | None = None
-        self._archive: ArchiveHealth | None = None
+        self._archives: list[tuple[ArchiveHealth | None, int]] = []
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
@@ -35,7 +35,7 @@ class Metrics:
             buckets=COMMIT_BOUNDS_S,
             registry=self._registry,
         )
-        device.ledger.listeners.append(self._note_commit)
+        self._device.ledger.listeners.append(self._note_commit)
         LATENCIES.is_on = True
 
     def close(self) -> None:
@@ -44,9 +44,8 @@ class Metrics:
 
     async def exposition(self) -> tuple[str, bytes]:
         """Returns the media type and the text of a scrape."""
-        device = self._device
-        self._status = await status_of(device, self._daemon_mount)
-        self._archive = await device.census.archive_health.read(device.archiver)
+        self._status = await status_of(self._context)
+        self._archives = await _archives_in(self._context)
         return MEDIA_TYPE, generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
@@ -57,8 +56,7 @@ class Metrics:
         yield from self._of_commits(status)
         yield from self._of_bytes(status)
         yield _of_mount()
-        if self._archive is not None:
-            yield from _of_archive(self._archive, status.version)
+        yield from _of_archives(self._archives)
 
     def _age_s(self, time_ns: int) -> float:
         return max(self._device.peers.time_ns(self._device.ledger.tip) - time_ns, 0) / 1e9
@@ -133,7 +131,11 @@ def _of_device(status: Status) -> Iterator[Metric]:
     yield _gauges("voter_connected", "1 for each voter in reach.", "voter", voters)
     yield _gauge("mounted", "1 if the volume is mounted.", status.mountpoint is not None)
     yield _gauge("offline", "1 after `oceanfs-ctl offline`.", status.offline)
-    yield _gauge("conflicts", "Conflicts that nobody has resolved.", status.conflicts)
+    yield _gauge(
+        "conflicts",
+        "Conflicts that nobody has resolved.",
+        status.conflicts + sum(each.conflicts for each in status.shared),
+    )
     yield _gauge("warnings", "How many `oceanfs-ctl status` gives.", len(status.warnings))
 
 
@@ -148,14 +150,30 @@ def _of_mount() -> Metric:
     return family
 
 
-def _of_archive(health: ArchiveHealth, newest: int) -> Iterator[Metric]:
-    behind = newest + 1 if health.version is None else max(newest - health.version, 0)
-    targets = {"reachable": health.reachable, "away": health.targets - health.reachable}
-    yield _gauge("archive_recoverable", "1 if the targets that answer can rebuild the volume.", health.recoverable)
-    yield _gauge("archive_spare_targets", "Any this many more targets may be lost.", health.can_lose)
-    yield _gauge("archive_needed_targets", "How many it takes to rebuild.", health.need)
+async def _archives_in(context: Context) -> list[tuple[ArchiveHealth | None, int]]:
+    """Returns the archive and the newest version of the folder, and then of each shared directory."""
+    found = list[tuple[ArchiveHealth | None, int]]()
+    for each in (context, *(place.context for place in places_below(context) if place.is_shown)):
+        health = None if each is None else await each.device.census.archive_health.read(each.device.archiver)
+        found.append((health, 0 if each is None else each.device.ledger.tip.number))
+    return found
+
+
+def _of_archives(archives: list[tuple[ArchiveHealth | None, int]]) -> Iterator[Metric]:
+    if (own := archives[0][0]) is None:
+        return
+    known = [health for health, _ in archives if health is not None]
+    is_whole = len(known) == len(archives) and all(each.recoverable for each in known)
+    behind = sum(
+        max(newest - (-1 if not each or each.version is None else each.version), 0) for each, newest in archives
+    )
+    targets = {"reachable": own.reachable, "away": own.targets - own.reachable}
+    spare, lacking = min(each.can_lose for each in known) * is_whole, sum(each.lacking_blocks for each in known)
+    yield _gauge("archive_recoverable", "1 if the targets that answer can rebuild the volume.", is_whole)
+    yield _gauge("archive_spare_targets", "Any this many more targets may be lost.", spare)
+    yield _gauge("archive_needed_targets", "How many it takes to rebuild.", own.need)
     yield _gauges("archive_targets", "As each last answered.", "state", targets)
     yield _gauge("archive_lag_versions", "Committed versions that are not archived yet.", behind)
-    yield _gauge("archive_failing", "1 if a target or the last round failed.", health.is_failing)
-    yield _gauge("archive_bytes", "The archive's size before coding.", health.bytes)
-    yield _gauge("archive_lacking_blocks", "Damaged before they could be archived.", health.lacking_blocks)
+    yield _gauge("archive_failing", "1 if a target or the last round failed.", any(each.is_failing for each in known))
+    yield _gauge("archive_bytes", "The archive's size before coding.", sum(each.bytes for each in known))
+    yield _gauge("archive_lacking_blocks", "Damaged before they could be archived.", lacking)

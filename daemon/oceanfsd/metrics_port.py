@@ -3,15 +3,14 @@
 import logging
 import re
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from typing import TYPE_CHECKING
 
 import trio
 
 from oceanfs.api.status import Caution
-from oceanfs.commands.daemon_mount import DaemonMount
-from oceanfs.device import Device
+from oceanfs.commands.handlers import Context
 from oceanfs.net.address import Address
 from oceanfs.net.sockets import CannotListen, accept, listen
 
@@ -32,8 +31,9 @@ REST_S = 0.02
 class MetricsPort:
     """Listens for scrapes at the address that the settings give."""
 
-    def __init__(self, device: Device, daemon_mount: DaemonMount, nursery: trio.Nursery) -> None:
-        self._device, self._daemon_mount, self._nursery = device, daemon_mount, nursery
+    def __init__(self, context: Callable[[], Context], nursery: trio.Nursery) -> None:
+        """The context has this port, so it can only be asked for later."""
+        self._context, self._nursery = context, nursery
         self._address: Address | None = None
         self._serving, self._closed = trio.CancelScope(), trio.Event()
         self._closed.set()
@@ -88,7 +88,7 @@ class MetricsPort:
                 with listener:
                     from oceanfsd.metrics import Metrics
 
-                    with closing(Metrics(self._device, self._daemon_mount)) as metrics:
+                    with closing(Metrics(self._context())) as metrics:
                         await _accept_scrapes(listener, metrics)
         except Exception:
             log.exception("the metrics failed")

@@ -83,7 +83,9 @@ class RunningFolder:
         state, device, control, parent = self._state, self.device, self.control, self._parent
         async with trio.open_nursery() as nursery:
             daemon_mount = DaemonMount(state, device, nursery, None if parent is None else parent.mount)
-            context = Context(device, state, daemon_mount, MetricsPort(device, daemon_mount, nursery), nursery, parent)
+            context: Context = Context(
+                device, state, daemon_mount, MetricsPort(lambda: context, nursery), nursery, parent
+            )
             nested = _NestedFolders(context, control, distrusts_indexes=self._distrusts_indexes)
             try:
                 await apply_settings(context, SettingsFile(state.settings_file).read())

@@ -99,6 +99,8 @@ class Caution:
     kind: str
     message: str
     advice: str
+    shared: str | None = None
+    """The shared directory that it is about, if it is not about the folder itself."""
 
     def __str__(self) -> str:
         return f"{self.message} {self.advice}"
@@ -113,9 +115,24 @@ class Verdict:
     title: str
     detail: str
     advice: str | None
+    shared: str | None = None
+    """The shared directory that is the weak part, if one is."""
 
 
 NO_VERDICT = Verdict("unknown", "caution", "Not known", "The daemon gave no verdict.", "Stop it, and start it again.")
+
+
+@dataclass(frozen=True, slots=True)
+class SharedStatus:
+    """A shared directory, at any depth in a folder."""
+
+    name: str
+    """Its path from the folder's root. A storage device knows only the start of its volume's id."""
+    state: str
+    running: bool
+    safe: bool
+    guests: tuple[str, ...]
+    conflicts: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -182,6 +199,8 @@ class Status:
     """Whether losing any one disk would lose nothing."""
     verdict: Verdict = NO_VERDICT
     relays: tuple[RelayStatus, ...] = ()
+    shared: tuple[SharedStatus, ...] = ()
+    """The verdict, the warnings, and the counts of pending, unfinished and damaged things cover these too."""
 
 
 class GetStatus(Request[Status]):

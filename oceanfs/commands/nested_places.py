@@ -1,16 +1,20 @@
 """How each shared directory that a folder's roster lists stands on this device."""
 
 import os
+import shlex
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from oceanfs.blocks.names import MissingBlock
+from oceanfs.btree.diff import diff
 from oceanfs.commands.handlers import Context
 from oceanfs.history.roster import NestedFolder
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.transfer.subtree import quoted
-from oceanfs.volume.inode import Ino
+from oceanfs.volume.inode import ROOT, Ino
+from oceanfs.volume.keys import key_for
+from oceanfs.volume.nesting_marks import emptying_of, find_mark
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,12 +46,21 @@ class NestedPlace:
         return f"the shared directory {quoted(os.fsencode(self.name))}"
 
     @property
+    def guests(self) -> tuple[str, ...]:
+        if self.context is None:
+            return ()
+        device = self.context.device
+        return tuple(each.name for each in device.ledger.roster.members if device.census.is_guest(each.id))
+
+    def aimed(self, text: str) -> str:
+        """Makes the commands in a text act on this folder, wherever they are run."""
+        return text.replace("`oceanfs-ctl ", f"`oceanfs-ctl --state {shlex.quote(str(self.state.path))} ")
+
+    @property
     def absence(self) -> str:
         """A sentence that says why the folder does not run here."""
         if self.failure is not None:
             return f"The folder behind {self.title} could not be started. {self.failure}"
-        if self.state.has_volume:
-            return f"The folder behind {self.title} is starting."
         return f"This device has not joined {self.title} yet."
 
 
@@ -77,13 +90,27 @@ def running_below(context: Context) -> list[Context]:
     return [place.context for place in places_below(context) if place.context is not None]
 
 
+def is_covered_by_parent(context: Context) -> bool:
+    """Whether a nested folder has nothing but what its parent's hidden copy has too."""
+    place, workspace = place_of(context), context.device.workspace
+    if place is None or workspace is None or not place.has_hidden_copy or workspace.working.has_unpublished:
+        return False
+    with suppress(MissingBlock):
+        if (mark := find_mark(tree := workspace.working.base, place.record.volume)) is None:
+            return not workspace.working.layers.shared[ROOT].children
+        return bool(mark.base.root) and next(diff(mark.base, tree, key_for(ROOT, 0)), None) is None
+    # A device that is still fetching the first update shows the parent's copy meanwhile.
+    return not workspace.publisher.last_update and context.device.ledger.tip.version.body.vector.total() <= 1
+
+
 def _place(parent: Context, record: NestedFolder) -> NestedPlace:
     state, workspace = parent.state.nested(record.volume), parent.device.workspace
     place = NestedPlace(record, state, parent.nested.running.get(record.volume), parent.nested.failures.get(state.path))
     if workspace is not None:
-        records, directory = workspace.working.layers.shared, Ino(record.directory)
+        records = workspace.working.layers.shared
         with suppress(MissingBlock):
-            if (inode := records.inode(directory)) is None:
+            if (directory := records.resolve(Ino(record.directory))) not in records:
                 return replace(place, is_deleted=True)
-            return replace(place, path=os.fsdecode(records.path_of(directory)), has_hidden_copy=inode.children > 0)
+            is_emptied = bool(emptying_of(workspace.working.base, record.volume))
+            return replace(place, path=os.fsdecode(records.path_of(directory)), has_hidden_copy=not is_emptied)
     return place

@@ -5,13 +5,16 @@ import math
 import os
 import re
 from dataclasses import replace
+from functools import partial
 
 from oceanfs.api.mount_table import volume_path
 from oceanfs.api.settings import Configure
 from oceanfs.commands.archive.planning import open_archive
 from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.nested_places import is_covered_by_parent, place_of
 from oceanfs.net.address import Address
 from oceanfs.notifications.desktop import desktop_in
+from oceanfs.notifications.notices import NoticeOrigin
 from oceanfs.overlay.holds import MAX_HOLD_S
 from oceanfs.peers.port import NetworkSettings
 from oceanfs.statedir.ignore_file import IgnoreFileFollower
@@ -77,7 +80,9 @@ async def _apply(context: Context, settings: Settings) -> None:
         resolvers = [Resolver(each.pattern, each.command, each.timeout_s) for each in settings.resolvers]
         device.resolvers.configure(resolvers, settings.conflict_hook)
     if device.notifier is not None:
-        device.notifier.configure(desktop_in(os.environ) if settings.notifications else None)
+        device.notifier.configure(
+            desktop_in(os.environ) if settings.notifications else None, partial(_origin_of, context)
+        )
     if device.cache is not None:
         device.cache.configure(_bytes(settings.cache_size))
     if device.hold_host is not None:
@@ -110,6 +115,11 @@ async def configure(context: Context, request: Configure) -> None:
             await workspace.fetcher.retrying(workspace.settings.write, setting, settings.for_the_volume()[setting])
         await apply_settings(context, settings)
         file.save()
+
+
+def _origin_of(context: Context) -> NoticeOrigin | None:
+    place = place_of(context)
+    return None if place is None else NoticeOrigin(place.name, place.aimed, is_covered_by_parent(context))
 
 
 def _metrics_address(settings: Settings) -> Address | None:

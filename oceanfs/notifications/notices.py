@@ -1,7 +1,8 @@
 """The words of each notification. Names go only in the body, with whatever cannot be seen spelled out."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 from oceanfs.api.wording import counted, listed
 from oceanfs.merge.conflicts import OpenConflict
@@ -9,6 +10,25 @@ from oceanfs.notifications.desktop import DesktopNotice
 from oceanfs.safety.reasons import ADD_A_COPY
 
 MAX_PATH_CHARACTERS = 80
+
+
+@dataclass(frozen=True, slots=True)
+class NoticeOrigin:
+    """The shared directory whose folder a notification comes from."""
+
+    path: str
+    aimed: Callable[[str], str]
+    """Makes the commands in a text act on that folder."""
+    is_covered: bool
+    """Whether the parent has all of its content too, and so tells of any risk to that."""
+
+
+def from_origin(notice: DesktopNotice, origin: NoticeOrigin | None) -> DesktopNotice:
+    if origin is None:
+        return notice
+    return replace(
+        notice, body=f"In the shared directory {_shown(os.fsencode(origin.path))}: {origin.aimed(notice.body)}"
+    )
 
 
 def of_conflicts(conflicts: Sequence[OpenConflict]) -> DesktopNotice:

@@ -55,12 +55,15 @@ class Notifier:
         self._store, self._ledger, self._workspace = store, ledger, workspace
         self._resolvers, self._exposure = resolvers, exposure
         self._desktop: Desktop | None = None
+        self._origin: Callable[[], notices.NoticeOrigin | None] = lambda: None
         self._configured = Signal()
         self._retry_at_s = -math.inf
 
-    def configure(self, desktop: Desktop | None) -> None:
-        """With None it does no work at all."""
-        self._desktop = desktop
+    def configure(
+        self, desktop: Desktop | None, origin: Callable[[], notices.NoticeOrigin | None] = lambda: None
+    ) -> None:
+        """With no desktop it does no work at all. `origin` says where a nested folder is at the moment."""
+        self._desktop, self._origin = desktop, origin
         self._configured.fire()
 
     async def watch_changes(self) -> None:
@@ -80,7 +83,8 @@ class Notifier:
         while True:
             await self._configured.until(lambda: self._desktop)
             await trio.sleep(CHECK_S)
-            found = await self._exposure.check()
+            origin = self._origin()
+            found = None if origin and origin.is_covered else await self._exposure.check()
             is_old = found is not None and time.time_ns() - found.since_ns >= DAY_S * SECOND_NS
             present = {found.since_ns.to_bytes(8): found} if found and is_old else {}
             await self._tell("exposure", present, self._of_exposure)
@@ -119,7 +123,7 @@ class Notifier:
         new = [key for key in present if key not in told]
         if not new or self._desktop is None or trio.current_time() < self._retry_at_s:
             return
-        if await self._desktop.show(describe([present[key] for key in new])):
+        if await self._desktop.show(notices.from_origin(describe([present[key] for key in new]), self._origin())):
             with self._store.space.collecting():  # or a full disk would have it shown again and again
                 self._store.write([table.put(key, True) for key in new])
         else:

@@ -39,6 +39,7 @@ from oceanfs.statedir.key_file import load_identity
 from oceanfs.statedir.recovery_file import recovery_keys_in
 from oceanfs.statedir.settings import SettingsFile
 from oceanfs.volume.inode import Ino
+from oceanfs.volume.nesting_marks import emptying_of
 from oceanfs.volume.records import Records
 from oceanfs.voting.version_run import InvalidRun
 
@@ -110,13 +111,11 @@ class _Draft:
         ledger.add_updates(repeats_of(identity, secret, ledger.tip, self.restorer.pending_work))
         return Recovered(ledger.roster[identity.id].name, version, ledger.tip.generation, self.lost_blocks, self.newest)
 
-    def open_records(self) -> Records:
+    def open_tree(self) -> Tree:
         roster, grant = self.ledger.roster, self.ledger.roster.recovery_key(self.key.id)
         assert grant is not None
         secret = VolumeSecret.unwrapped(grant.wrapped_secret, self.key, self.ledger.tip.volume, roster.earlier_secrets)
-        return Records(
-            Tree.opened(NodeStore(KeyedStore(self.enrolment.store, secret)), self.ledger.tip.version.body.root)
-        )
+        return Tree.opened(NodeStore(KeyedStore(self.enrolment.store, secret)), self.ledger.tip.version.body.root)
 
 
 class _Recovery:
@@ -238,9 +237,9 @@ def _resuming(enrolment: Enrolment, restorer: Restorer) -> Iterator[None]:
 def _place_of(parent: _Draft, record: NestedFolder) -> tuple[str, bool]:
     """Returns a shared directory's path, and whether the parent shows it and has no copy of its own."""
     try:
-        records = parent.open_records()
+        records = Records(tree := parent.open_tree())
         if record.ended or (directory := records.resolve(Ino(record.directory))) not in records:
             return "", False
-        return os.fsdecode(records.path_of(directory)), not records[directory].children
+        return os.fsdecode(records.path_of(directory)), bool(emptying_of(tree, record.volume))
     except MissingBlock:  # with damage accepted
         return parent.state.nested(record.volume).path.name, True

@@ -21,7 +21,7 @@ async def describe_sync(context: Context, request: DescribeSync) -> tuple[str, .
     census, deadline_s = context.device.census, trio.current_time() + SECOND_COPY_WAIT_S
     while _is_copy_coming(copies := await census.take(request.version)) and trio.current_time() < deadline_s:
         await context.device.changed.wait(trio.current_time() + RECOUNT_S)
-    status = await status_of(context.device, context.mount)
+    status = await status_of(context)
     unfinished = [still_written(status.unfinished)] if status.unfinished else []
     faults = [f"Warning: {each}" for each in status.cautions if each.kind in (*FAULTS, "mount_lost")]
     return (*_of_copies(copies), *unfinished, *faults)

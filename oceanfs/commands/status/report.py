@@ -19,13 +19,18 @@ from oceanfs.api.status import (
     ProofOfLying,
     RelayStatus,
     Status,
+    Verdict,
 )
 from oceanfs.blocks.names import MissingBlock
+from oceanfs.commands.archive.archiving import survey_downward
 from oceanfs.commands.daemon_mount import DaemonMount
 from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.nested_places import is_covered_by_parent, places_below
 from oceanfs.commands.nesting.joining import NestedJoiner
 from oceanfs.commands.nesting.shared_directories import SharedDirectories
 from oceanfs.commands.status.cautions import cautions_for
+from oceanfs.commands.status.shared_directories import with_shared
+from oceanfs.commands.status.sharing_steps import has_work_pending, last_version_of_work
 from oceanfs.commands.webdav.server_process import WebdavProcess
 from oceanfs.device import Device
 from oceanfs.dissemination.chooser import TreePlace
@@ -50,27 +55,44 @@ TARGET_WAIT_S = 4
 
 @handles(GetStatus)
 async def get_status(context: Context, request: GetStatus) -> Status:
+    return await status_of(context)
+
+
+@handles(GetCheckedStatus)
+async def get_checked_status(context: Context, request: GetCheckedStatus) -> Status:
+    await survey_downward(context, TARGET_WAIT_S)
+    return await status_of(context)
+
+
+async def status_of(context: Context) -> Status:
+    """Covers the folder's shared directories too. This asks no other device, and no bucket."""
+    status, shown = await _own_status(context), [each for each in places_below(context) if each.is_shown]
+    return with_shared(status, [(each, await _own_status(each.context) if each.context else None) for each in shown])
+
+
+async def _own_status(context: Context) -> Status:
+    device = context.device
+    copies = await device.census.take()
     more_cautions = chain(
         context.metrics.cautions,
         context.part(WebdavProcess).cautions,
         context.part(NestedJoiner).cautions(),
         context.part(SharedDirectories).cautions(),
     )
-    return await status_of(context.device, context.mount, more_cautions)
-
-
-@handles(GetCheckedStatus)
-async def get_checked_status(context: Context, request: GetCheckedStatus) -> Status:
-    await context.device.archiver.survey(TARGET_WAIT_S)
-    return await get_status(context, GetStatus())
-
-
-async def status_of(device: Device, daemon_mount: DaemonMount, more_cautions: Iterable[Caution] = ()) -> Status:
-    """This asks no other device, and no bucket."""
-    copies = await device.census.take()
-    status = _facts_of(device, daemon_mount, copies, more_cautions)
+    status = _facts_of(device, context.mount, copies, more_cautions)
     verdict = verdict_on(status, copies)
+    if verdict.level == "caution" and (context.parent or device.ledger.roster.nested):
+        on_work = await _verdict_on_work(context, status)
+        verdict = on_work if on_work.level == "good" else verdict
     return replace(status, safe=verdict.level == "good", verdict=verdict)
+
+
+async def _verdict_on_work(context: Context, status: Status) -> Verdict:
+    """Leaves out the steps of sharing, and judges what has not changed since then by the parent's hidden copy."""
+    while context.parent is not None and is_covered_by_parent(context):
+        context = context.parent
+    pending = int(has_work_pending(context.device))
+    return verdict_on(replace(status, pending=pending), await context.device.census.take(last_version_of_work(context)))
 
 
 def _facts_of(device: Device, daemon_mount: DaemonMount, copies: Copies, more_cautions: Iterable[Caution]) -> Status:

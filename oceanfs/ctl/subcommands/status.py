@@ -1,8 +1,8 @@
 import click
 
 from oceanfs.api.call import ControlClient
-from oceanfs.api.status import GetStatus, HoldStatus, MemberStatus, Status
-from oceanfs.api.wording import counted, describe_reach, in_time, in_units, still_written
+from oceanfs.api.status import GetStatus, HoldStatus, MemberStatus, SharedStatus, Status
+from oceanfs.api.wording import counted, describe_reach, in_time, in_units, listed, still_written
 from oceanfs.ctl.options import examples
 from oceanfs.ctl.output import json_option, say, say_json, say_table
 from oceanfs.ctl.target import CommandTarget, pass_target
@@ -59,6 +59,7 @@ def _findings(report: Status) -> list[str]:
     lines += [f"It holds {_held(each)} for {each.device}, for {in_time(each.left_s)} more." for each in report.holding]
     lines += [f"{each.device} holds {_held(each)} for it, for {in_time(each.left_s)} more." for each in report.held_by]
     lines += describe_reach(report)
+    lines += map(_shared, report.shared)
     if report.conflicts:
         lines.append(f"{counted(report.conflicts, 'conflict')} to look at; see `oceanfs-ctl conflicts`.")
     return lines
@@ -71,6 +72,12 @@ def _verdict(report: Status) -> list[str]:
     lines = [f"Not safe: {verdict.title[0].lower()}{verdict.title[1:]}."]
     is_said_elsewhere = verdict.level == "bad" or verdict.kind == "unfinished"
     return lines if is_said_elsewhere else [*lines, f"{verdict.detail} {verdict.advice}"]
+
+
+def _shared(shared: SharedStatus) -> str:
+    if not shared.running:
+        return f"{shared.name!r} is shared."
+    return f"{shared.name!r} is shared{f' with {listed(shared.guests)}' if shared.guests else ', and has no guests'}."
 
 
 def _held(hold: HoldStatus) -> str:

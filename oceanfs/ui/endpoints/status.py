@@ -19,10 +19,10 @@ def overview(page: EndpointContext) -> object:
         "overview": overview,
         "verdict": verdict,
         "sharing": sharing_of(page.client.state, overview.status),
-        "remedies": remedies_for(verdict.kind, verdict.detail, overview),
+        "remedies": [] if verdict.shared else remedies_for(verdict.kind, verdict.detail, overview),
         "findings": list(findings_in(overview)),
         "warnings": [
-            {"text": str(each), "remedies": remedies_for(each.kind, each.message, overview)}
+            {"text": str(each), "remedies": [] if each.shared else remedies_for(each.kind, each.message, overview)}
             for each in overview.status.cautions
         ],
         "guarded": [describe_guarded(each) for each in overview.guarded],
