@@ -7,7 +7,7 @@ import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import trio
@@ -27,6 +27,8 @@ from oceanfs.consensus.takeover import take_over
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.errors import OceanError
+from oceanfs.history.motion import Nesting
+from oceanfs.ledger.motions import Motions
 from oceanfs.history.roster import Aguid, NestedFolder
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
@@ -39,7 +41,7 @@ from oceanfs.statedir.key_file import load_identity
 from oceanfs.statedir.recovery_file import recovery_keys_in
 from oceanfs.statedir.settings import SettingsFile
 from oceanfs.volume.inode import Ino
-from oceanfs.volume.nesting_marks import emptying_of
+from oceanfs.volume.nesting_marks import emptying_of, find_mark
 from oceanfs.volume.records import Records
 from oceanfs.voting.version_run import InvalidRun
 
@@ -103,12 +105,17 @@ class _Draft:
     key: Identity
     lost_blocks: int
     newest: int
+    left_out: list[NestedFolder] = field(default_factory=list)
+    """These are unshared, so that the directory can be used. A device that returns with one brings its content back."""
 
     def take_over(self, name: str) -> Recovered:
         identity, ledger, version = self.enrolment.identity, self.ledger, self.ledger.tip.number
         ledger.install(take_over(identity, self.key, ledger, name))
         secret = Keyring(identity, self.enrolment.store, ledger).secret
         ledger.add_updates(repeats_of(identity, secret, ledger.tip, self.restorer.pending_work))
+        motions = Motions(identity, self.enrolment.store, ledger)
+        for record in (each for each in self.left_out if not each.ended):
+            motions.move(Nesting(replace(record, ended=True)))
         return Recovered(ledger.roster[identity.id].name, version, ledger.tip.generation, self.lost_blocks, self.newest)
 
     def open_tree(self) -> Tree:
@@ -153,7 +160,7 @@ class _Recovery:
         """Returns the drafts at any depth, each with its path. That is empty for one that is unshared or deleted."""
         drafts, identity = list[tuple[str, _Draft]](), parent.enrolment.identity
         for record in parent.ledger.roster.nested:
-            state, (path, is_needed) = parent.state.nested(record.volume), _place_of(parent, record)
+            state, (path, has_copy) = parent.state.nested(record.volume), _place_of(parent, record)
             path = path and prefix + path
             if state.has_volume and load_identity(state.key_file).id == identity.id:
                 shutil.rmtree(state.path)  # A crash came between this one's last step and the top folder's.
@@ -164,21 +171,23 @@ class _Recovery:
                     raise IncompleteArchive(", ".join(causes))
                 draft = await self._read(state, SettingsFile(state.settings_file), found, identity)
             except (IncompleteArchive, _UnknownKey) as cause:
-                self._leave_out(path, cause, is_needed=is_needed)
+                self._leave_out(path, cause, has_copy=has_copy, was_archived=bool(found))
+                parent.left_out.append(record)
             else:
                 drafts += [(path, draft), *await self._read_nested(draft, f"{path or state.path.name}/")]
         return drafts
 
-    def _leave_out(self, path: str, cause: OceanError, *, is_needed: bool) -> None:
+    def _leave_out(self, path: str, cause: OceanError, *, has_copy: bool, was_archived: bool) -> None:
         why = "its archive does not know that recovery key" if isinstance(cause, _UnknownKey) else str(cause)
-        if is_needed and not self._force:
+        if not path:
+            return
+        if (was_archived or not has_copy) and not self._force:
             raise OceanError(
                 f"Nothing was recovered, because the shared directory {path!r} cannot be ({why}); add targets, or "
                 "--force to take as much as there is."
             ) from None
-        if path:
-            effect = "could not be recovered" if is_needed else "lacks whatever was done in it since it was shared"
-            self._left_out.append(f"The shared directory {path!r} {effect} ({why}).")
+        left = "lacks whatever was done in it since it was shared" if has_copy else "is empty"
+        self._left_out.append(f"The shared directory {path!r} could not be read ({why}). It is now unshared, and {left}.")
 
     async def _read(
         self, state: StateDirectory, settings: SettingsFile, found: list[FoundArchive], identity: Identity | None
@@ -235,11 +244,12 @@ def _resuming(enrolment: Enrolment, restorer: Restorer) -> Iterator[None]:
 
 
 def _place_of(parent: _Draft, record: NestedFolder) -> tuple[str, bool]:
-    """Returns a shared directory's path, and whether the parent shows it and has no copy of its own."""
+    """Returns a shared directory's path, unless it is deleted or unshared, and whether the parent has a copy."""
     try:
         records = Records(tree := parent.open_tree())
-        if record.ended or (directory := records.resolve(Ino(record.directory))) not in records:
+        is_back = record.ended and find_mark(tree, record.volume) is not None
+        if is_back or (directory := records.resolve(Ino(record.directory))) not in records:
             return "", False
-        return os.fsdecode(records.path_of(directory)), bool(emptying_of(tree, record.volume))
+        return os.fsdecode(records.path_of(directory)), not emptying_of(tree, record.volume)
     except MissingBlock:  # with damage accepted
-        return parent.state.nested(record.volume).path.name, True
+        return parent.state.nested(record.volume).path.name, False

@@ -1,7 +1,7 @@
 """The handlers that export a recovery key, and take a volume over with one."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import trio
@@ -14,7 +14,8 @@ from oceanfs.consensus.takeover import take_over
 from oceanfs.device import Device
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.errors import OceanError
-from oceanfs.history.motion import KeyExport
+from oceanfs.history.motion import KeyExport, Nesting
+from oceanfs.history.roster import NestedFolder
 from oceanfs.keys.identity import Identity
 from oceanfs.statedir.key_file import load_identity
 from oceanfs.statedir.recovery_file import recovery_key_in, write_recovery_key
@@ -67,6 +68,8 @@ class _RecoveryPlan:
 
     keys: dict[Device, Identity] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
+    to_unshare: list[tuple[Device, NestedFolder]] = field(default_factory=list)
+    """Those that this device never joined, which could not be used otherwise, each with the folder that lists it."""
 
 
 async def _plan(context: Context, key_hex: str | None, *, force: bool) -> _RecoveryPlan:
@@ -97,6 +100,10 @@ async def _add_place(plan: _RecoveryPlan, place: NestedPlace, key_hex: str | Non
                 f"Nothing was taken over, because of {place.title}, which --force takes as it is or leaves out. {error}"
             ) from None
         plan.remarks += [f"This leaves out {place.title}. {error}"] * place.is_shown
+        lister = next((each for each in plan.keys if place.record in each.ledger.roster.nested), None)
+        if lister is not None and place.is_shown and not place.state.has_volume:
+            plan.to_unshare.append((lister, place.record))
+            plan.remarks.append("It is unshared. A device that returns with it brings its content back.")
 
 
 @handles(ListRecoveryRisks)
@@ -140,13 +147,15 @@ def _risks(device: Device, key: Identity) -> list[str]:
 
 @handles(Recover)
 async def recover(context: Context, request: Recover) -> int:
-    keys = (await _plan(context, request.key_hex, force=request.force)).keys
+    keys = (plan := await _plan(context, request.key_hex, force=request.force)).keys
     for device in keys:
         await device.fetcher.fetch_or_give_up(device.ledger.tip.version.body.root.name)
     # All in one step, since a storage device that gains a key starts anew, with the folders in it.
     for device, commit in [(each, take_over(each.identity, key, each.ledger)) for each, key in keys.items()]:
         device.elections.accept(commit)
         device.weight_keeper.set_proxy(None)
+    for device, record in plan.to_unshare:
+        device.motions.move(Nesting(replace(record, ended=True)))
     for device in reversed(keys):
         await device.store.sync()
     return next(iter(keys)).ledger.tip.generation
