@@ -43,7 +43,7 @@ class NestedPlace:
     @property
     def title(self) -> str:
         """Words that name it in a sentence."""
-        return f"the shared directory {quoted(os.fsencode(self.name))}"
+        return f"the shared directory {self.name!r}"
 
     @property
     def guests(self) -> tuple[str, ...]:
@@ -92,11 +92,16 @@ def running_below(context: Context) -> list[Context]:
 
 def is_covered_by_parent(context: Context) -> bool:
     """Whether a nested folder has nothing but what its parent's hidden copy has too."""
-    place, workspace = place_of(context), context.device.workspace
-    if place is None or workspace is None or not place.has_hidden_copy or workspace.working.has_unpublished:
+    place = place_of(context)
+    return place is not None and place.has_hidden_copy and is_unchanged_since_share(context)
+
+
+def is_unchanged_since_share(context: Context) -> bool:
+    """Whether a nested folder has nothing but what was carried into it from its parent. That takes the key to tell."""
+    if (workspace := context.device.workspace) is None or workspace.working.has_unpublished:
         return False
     with suppress(MissingBlock):
-        if (mark := find_mark(tree := workspace.working.base, place.record.volume)) is None:
+        if (mark := find_mark(tree := workspace.working.base, context.device.ledger.tip.volume)) is None:
             return not workspace.working.layers.shared[ROOT].children
         return bool(mark.base.root) and next(diff(mark.base, tree, key_for(ROOT, 0)), None) is None
     # A device that is still fetching the first update shows the parent's copy meanwhile.

@@ -28,12 +28,12 @@ from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.errors import OceanError
 from oceanfs.history.motion import Nesting
-from oceanfs.ledger.motions import Motions
 from oceanfs.history.roster import Aguid, NestedFolder
 from oceanfs.keys.identity import Identity
 from oceanfs.keys.secret import VolumeSecret
 from oceanfs.ledger.keyring import Keyring
 from oceanfs.ledger.ledger import Ledger
+from oceanfs.ledger.motions import Motions
 from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.enrolment import Enrolment, device_name, enrolling, require_port, settings_for
@@ -187,7 +187,9 @@ class _Recovery:
                 "--force to take as much as there is."
             ) from None
         left = "lacks whatever was done in it since it was shared" if has_copy else "is empty"
-        self._left_out.append(f"The shared directory {path!r} could not be read ({why}). It is now unshared, and {left}.")
+        self._left_out.append(
+            f"The shared directory {path!r} could not be read ({why}). It is now unshared, and {left}."
+        )
 
     async def _read(
         self, state: StateDirectory, settings: SettingsFile, found: list[FoundArchive], identity: Identity | None

@@ -59,7 +59,8 @@ def test_a_key_from_before_or_after_the_share_brings_both_back_from_the_archive(
     heir.kill()
 
     later_key.replace(key_of(fleet))
-    assert texts((second := recovered(fleet, targets[1:])).root) == FILES
+    second = recovered(fleet, targets[1:])
+    assert texts(second.root) == FILES
     second.kill()
 
     forced = recovered(fleet, targets[:1], force=True)

@@ -10,7 +10,7 @@ from tests.safety.test_devices import until, write
 
 
 def is_emptied(device: Device) -> bool:
-    return not Volume(device.state).at(device.sync()).list("project")
+    return not Volume(device.state).list("project", at=device.sync()).entries
 
 
 def test_sharing_keeps_the_verdict_and_new_work_in_the_directory_lowers_it_whatever_a_guest_has(disks, fleet):
@@ -29,6 +29,9 @@ def test_sharing_keeps_the_verdict_and_new_work_in_the_directory_lowers_it_whate
     assert ann.client.archive_status().version == archived < ann.status().version
     assert "'project' is shared with gus." in ann.ctl("status").stdout
 
+    ann.client.archive_now()
+    wait_for(lambda: is_emptied(ann), "the hidden copy to go")
+    until(ann, "safe")
     write(gus, "new")
     settle(gus, nested(ann))
     until(ann, "one_copy", "What a guest has does not count.")
@@ -36,14 +39,15 @@ def test_sharing_keeps_the_verdict_and_new_work_in_the_directory_lowers_it_whate
     assert status.verdict.shared == "project" and "'project'" in status.verdict.title
     assert (status.safe, status.shared[0].safe, scrape(address)["safe"]) == (False, False, 0)
     ann.client.archive_now()
-    wait_for(lambda: is_emptied(ann), "the hidden copy to go")
     until(ann, "safe")
 
 
 def test_the_hidden_copy_stays_until_a_storage_device_has_the_directory_and_faults_of_that_show(disks, fleet):
     ann, box = fleet.device("ann"), fleet.device("box")
     ann.state, box.state, usb = disks.add("one") / "state", disks.add("two") / "state", disks.add("usb")
-    disks.run(box, "join", disks.run(ann.init(), "start").client.invite("storage"), "--name", "box", "--listen", ANY_PORT)
+    disks.run(
+        box, "join", disks.run(ann.init(), "start").client.invite("storage"), "--name", "box", "--listen", ANY_PORT
+    )
     Volume(ann.state).commit(always().mkdir("project").write("project/plan", b"plan"))
     ann.client.export_key(usb / "key")
     settle(ann, box)
@@ -52,7 +56,6 @@ def test_the_hidden_copy_stays_until_a_storage_device_has_the_directory_and_faul
 
     ann.client.call(Share("project"))
     until(ann, "safe", "The same goes for the shared directory.")
-    ann.client.call(Share("project"))
     assert not is_emptied(ann)
     disks.run(box, "start")
     wait_for(lambda: is_emptied(ann), "the hidden copy to go")
@@ -62,8 +65,8 @@ def test_the_hidden_copy_stays_until_a_storage_device_has_the_directory_and_faul
 
     for device in (ann, box):
         device.stop()
-    StateDirectory(ann.state).nested_states()[0].key_file.write_text("damaged")
-    ann.expected_errors.append(".")
+    StateDirectory(ann.state).nested_states()[0].key_file.unlink()
+    ann.expected_errors += ["the shared folder in .* failed", "Traceback"]
     status = disks.run(ann, "start").status()
     assert (status.safe, status.verdict.kind, status.shared[0].running) == (False, "shared_not_running", False)
     assert "'project'" in (warning := ann.warnings()["shared_not_running"]) and "device.key" in warning

@@ -10,7 +10,7 @@ from oceanfs.blocks.names import MissingBlock, SealedRoot
 from oceanfs.btree.diff import diff
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.handlers import Context
-from oceanfs.commands.nested_places import is_covered_by_parent
+from oceanfs.commands.nested_places import is_unchanged_since_share
 from oceanfs.device import Device
 from oceanfs.history.motion import KeyExport, Nesting
 from oceanfs.history.version import RosterChange
@@ -50,7 +50,7 @@ def _changes_only_sharing(context: Context, change: RosterChange) -> bool:
     action = change.motions[0].body.action if change.motions else None
     if isinstance(action, Nesting):
         nested = context.nested.running.get(action.folder.volume)
-        return not action.folder.ended and (nested is None or is_covered_by_parent(nested))
+        return not action.folder.ended and (nested is None or is_unchanged_since_share(nested))
     return context.parent is not None and change.recovered_by is None and not isinstance(action, KeyExport)
 
 
