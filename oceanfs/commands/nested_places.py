@@ -11,7 +11,6 @@ from oceanfs.btree.diff import diff
 from oceanfs.commands.handlers import Context
 from oceanfs.history.roster import NestedFolder
 from oceanfs.statedir.directory import StateDirectory
-from oceanfs.transfer.subtree import quoted
 from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.volume.keys import key_for
 from oceanfs.volume.nesting_marks import emptying_of, find_mark
@@ -91,21 +90,16 @@ def running_below(context: Context) -> list[Context]:
 
 
 def is_covered_by_parent(context: Context) -> bool:
-    """Whether a nested folder has nothing but what its parent's hidden copy has too."""
-    place = place_of(context)
-    return place is not None and place.has_hidden_copy and is_unchanged_since_share(context)
-
-
-def is_unchanged_since_share(context: Context) -> bool:
-    """Whether a nested folder has nothing but what was carried into it from its parent. That takes the key to tell."""
-    if (workspace := context.device.workspace) is None or workspace.working.has_unpublished:
+    """Whether a nested folder has nothing but what its parent's hidden copy has too. That takes the key to tell."""
+    place, workspace = place_of(context), context.device.workspace
+    if place is None or workspace is None or not place.has_hidden_copy or workspace.working.has_unpublished:
         return False
     with suppress(MissingBlock):
-        if (mark := find_mark(tree := workspace.working.base, context.device.ledger.tip.volume)) is None:
+        if (mark := find_mark(tree := workspace.working.base, place.record.volume)) is None:
             return not workspace.working.layers.shared[ROOT].children
         return bool(mark.base.root) and next(diff(mark.base, tree, key_for(ROOT, 0)), None) is None
-    # A device that is still fetching the first update shows the parent's copy meanwhile.
-    return not workspace.publisher.last_update and context.device.ledger.tip.version.body.vector.total() <= 1
+    shown = context.mount.shown
+    return shown is not None and shown.outer is None  # Until it has fetched the folder, it shows the parent's copy.
 
 
 def _place(parent: Context, record: NestedFolder) -> NestedPlace:

@@ -155,6 +155,11 @@ class Chain:
     def find(self, number: int) -> Signed[VersionRecord] | None:
         return self._versions.get(number_key(number))
 
+    def is_blank(self, number: int) -> bool:
+        """Whether a version is known to have the empty tree with which the volume began."""
+        first, version = self.find(0), self.find(number)
+        return first is not None and version is not None and version.body.root.name == first.body.root.name
+
     def roots_of(self, numbers: Iterable[int]) -> Iterator[Bguid]:
         """Yields the root block of each of these versions whose record is here."""
         return (each.body.root.name for each in map(self.find, numbers) if each is not None)

@@ -16,7 +16,6 @@ from oceanfs.disks.probe import identify_directory, identify_server
 from oceanfs.dissemination.disk_report import DiskReport
 from oceanfs.history.motion import KeyExport
 from oceanfs.history.roster import Member, Roster
-from oceanfs.history.vector import Vector
 from oceanfs.keys.identity import DeviceId
 from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
@@ -125,8 +124,7 @@ class Census:
         if self._parent is None or self._top._archiver.inventory.plan is None:
             return False
         archived = version_in(self._archiver.inventory.progress.head)
-        record = None if archived is None else self._ledger.chain.find(archived)
-        return archived is None or (record is not None and record.body.vector == Vector())
+        return archived is None or self._ledger.chain.is_blank(archived)
 
     @property
     def _has_offloaded(self) -> bool:

@@ -29,9 +29,10 @@ def test_sharing_keeps_the_verdict_and_new_work_in_the_directory_lowers_it_whate
     assert ann.client.archive_status().version == archived < ann.status().version
     assert "'project' is shared with gus." in ann.ctl("status").stdout
 
-    ann.client.archive_now()
+    nested(ann).client.archive_now()
     wait_for(lambda: is_emptied(ann), "the hidden copy to go")
-    until(ann, "safe")
+    until(ann, "safe", f"Version {archived} is on")
+    ann.client.archive_now()
     write(gus, "new")
     settle(gus, nested(ann))
     until(ann, "one_copy", "What a guest has does not count.")
@@ -50,6 +51,8 @@ def test_the_hidden_copy_stays_until_a_storage_device_has_the_directory_and_faul
     )
     Volume(ann.state).commit(always().mkdir("project").write("project/plan", b"plan"))
     ann.client.export_key(usb / "key")
+    box.configure("archive_interval", "1s")
+    box.client.archive_set(1, [usb / "archive"])
     settle(ann, box)
     until(ann, "safe")
     box.stop()
@@ -59,7 +62,7 @@ def test_the_hidden_copy_stays_until_a_storage_device_has_the_directory_and_faul
     assert not is_emptied(ann)
     disks.run(box, "start")
     wait_for(lambda: is_emptied(ann), "the hidden copy to go")
-    assert nested(box).status().copies == 2
+    assert nested(box).status().copies == 2 and box.client.archive_status().shared[0].version
     for device in (ann, box):
         until(device, "safe", "The same goes for the shared directory.")
 

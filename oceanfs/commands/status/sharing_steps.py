@@ -10,7 +10,7 @@ from oceanfs.blocks.names import MissingBlock, SealedRoot
 from oceanfs.btree.diff import diff
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.handlers import Context
-from oceanfs.commands.nested_places import is_unchanged_since_share
+from oceanfs.commands.nested_places import is_covered_by_parent
 from oceanfs.device import Device
 from oceanfs.history.motion import KeyExport, Nesting
 from oceanfs.history.version import RosterChange
@@ -50,8 +50,17 @@ def _changes_only_sharing(context: Context, change: RosterChange) -> bool:
     action = change.motions[0].body.action if change.motions else None
     if isinstance(action, Nesting):
         nested = context.nested.running.get(action.folder.volume)
-        return not action.folder.ended and (nested is None or is_unchanged_since_share(nested))
+        return not action.folder.ended and (nested is None or not _has_own_work(nested))
     return context.parent is not None and change.recovered_by is None and not isinstance(action, KeyExport)
+
+
+def _has_own_work(nested: Context) -> bool:
+    """Whether a nested folder has more than the content that it was first given."""
+    if is_covered_by_parent(nested):
+        return False
+    return has_work_pending(nested.device) or not nested.device.ledger.chain.is_blank(
+        max(last_version_of_work(nested) - 1, 0)
+    )
 
 
 def _is_sharing_step(device: Device, before: SealedRoot, after: SealedRoot) -> bool:
