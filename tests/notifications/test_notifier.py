@@ -2,12 +2,14 @@
 
 import time
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 import trio
 
 from oceanfs.history.policy import DAY_S
+from oceanfs.notifications.notices import NoticeOrigin
 from oceanfs.notifications.notifier import CHECK_S, RETRY_S
 from testkit.lone_voter import found, running
 from testkit.simulation.machines import simulated
@@ -21,6 +23,7 @@ class NotingDesktop:
 
     async def show(self, notice):
         self.shown += [notice.summary] * self.is_there
+        self.last_body = notice.body
         return self.is_there
 
 
@@ -47,6 +50,21 @@ async def write(solo, count, data):
     await solo.commit()
     await solo.device.changed.until(lambda: solo.device.replicator.is_complete)
     await solo.device.loss_watcher.catch_up()
+
+
+async def test_a_shared_directory_is_named_and_is_not_exposed_while_its_parent_has_a_copy(
+    tmp_path, desktop, autojump_clock
+):
+    origin = NoticeOrigin("project", lambda text: text.replace("oceanfs-ctl", "aimed"), is_covered=True)
+    async with started(tmp_path, desktop) as solo:
+        solo.device.notifier.configure(desktop, lambda: origin)
+        await write(solo, 1, b"work")
+        await trio.sleep(DAY_S + 2 * CHECK_S)
+        assert desktop.shown == []
+        origin = replace(origin, is_covered=False)
+        await trio.sleep(DAY_S + 3 * CHECK_S)
+    assert desktop.shown == [EXPOSED]
+    assert desktop.last_body.startswith("In the shared directory 'project': ") and "`aimed invite`" in desktop.last_body
 
 
 async def test_a_day_on_one_disk_is_counted_across_restarts_and_told_once(tmp_path, desktop, autojump_clock):
