@@ -77,7 +77,7 @@ def _require_no_fragments(context: Context) -> None:
     """Another's fragments may be the only copy after an offload, and a device that has left is soon deleted."""
     tip = context.device.ledger.tip
     for member in tip.roster.members:
-        if any((folder := context.state.fragments / ArchiveOwner(tip.volume, member.id).folder).glob("*")):
+        if any((folder := context.state.top.fragments / ArchiveOwner(tip.volume, member.id).folder).glob("*")):
             raise OceanError(
                 f"This device keeps part of {member.name}'s archive, perhaps the only copy; on {member.name}, run "
                 f"`oceanfs-ctl archive set` without this device and then `archive now`, or else move {folder} "
