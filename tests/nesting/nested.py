@@ -2,35 +2,18 @@
 
 import copy
 import os
-import time
-from contextlib import closing
 
-from oceanfs.api.nesting import ListNested, Share
-from oceanfs.blocks.store import Store
-from oceanfs.history.motion import Nesting
-from oceanfs.history.roster import NestedFolder, aguid_for
-from oceanfs.ledger.founding import found_volume
-from oceanfs.ledger.ledger import Ledger
-from oceanfs.ledger.motions import Motions
+from oceanfs.api.nesting import Share
 from oceanfs.statedir.directory import StateDirectory
-from oceanfs.statedir.key_file import load_identity, save_identity
 from testkit.devices import Device, Fleet, wait_for
 from tests.trees import texts_so_far
 
 
 def share(device: Device) -> None:
-    device.stop()
-    top, salt = StateDirectory(device.state), os.urandom(16)
-    identity = load_identity(top.key_file)
-    state = top.nested(volume := aguid_for(device.name, identity.id, salt))
-    state.path.mkdir(parents=True)
-    save_identity(state.key_file, identity)
-    with closing(Store(state.store)) as store:
-        found_volume(store, identity, device.name, time.time_ns(), sharing_salt=salt)
-    with closing(Store(top.store)) as store:
-        Motions(identity, store, Ledger(store)).move(Nesting(NestedFolder(volume, 12345)))
-    device.start()
-    wait_for(lambda: device.client.call(ListNested()), "the record")
+    """Shares a new, empty directory."""
+    (empty := device.home / "empty").mkdir()
+    device.client.import_tree(empty, "project")
+    device.client.call(Share("project"))
 
 
 def nested(device: Device) -> Device:

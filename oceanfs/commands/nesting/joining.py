@@ -12,9 +12,7 @@ from oceanfs.consensus.joining import check_key
 from oceanfs.consensus.nested_history import NestedHistoryProtocol
 from oceanfs.errors import OceanError, as_sentence
 from oceanfs.history.roster import Aguid
-from oceanfs.statedir.directory import make_durably
 from oceanfs.statedir.enrolment import enrolling
-from oceanfs.statedir.key_file import save_identity
 from oceanfs.statedir.settings import SettingsFile
 from oceanfs.voting.version_run import InvalidRun
 
@@ -82,12 +80,10 @@ class NestedJoiner:
     async def _join(self, volume: Aguid, source: NestedHistoryProtocol) -> None:
         context, identity = self._context, self._device.identity
         state = context.state.nested(volume)
-        make_durably(state.path, 0o700)
-        save_identity(state.key_file, identity)
         settings = SettingsFile(state.settings_file)
         if self._device.member.lazy:
             settings.change("cache_size", (SettingsFile(context.state.settings_file).read().cache_size,))
-        with enrolling(state, settings) as enrolment:
+        with enrolling(state, settings, identity=identity) as enrolment:
             ledger = await source.fetch(volume, enrolment.store)
             if identity.id not in ledger.roster or not ledger.roster.is_shared:
                 raise InvalidRun("The history offered is not that of a shared directory which admits this device.")

@@ -1,5 +1,6 @@
 """The background tasks by which a folder looks after those that are nested in it."""
 
+from oceanfs.api.nesting import Share
 from oceanfs.commands.archive.inheriting import InheritedArchive
 from oceanfs.commands.handlers import Context
 from oceanfs.commands.nesting.following import RosterFollower
@@ -13,7 +14,8 @@ from oceanfs.runtime.tasks import Task
 def nesting_tasks(context: Context) -> list[Task]:
     tasks: list[Task] = [context.part(SharedDirectories).run]
     tasks += [context.part(NestedJoiner).run]
-    if (parent := context.device.parent) is not None:
-        tasks += [RosterFollower(context.device, parent).run, VoterFollower(context.device, parent).run]
+    if (parent := context.parent) is not None:
+        tasks += [RosterFollower(context.device, parent.device).run]
+        tasks += [VoterFollower(context.device, parent.device, parent.locks[Share]).run]
         tasks += [context.part(InheritedArchive).run, InheritedKeys(context).run]
     return tasks

@@ -32,14 +32,17 @@ def shortfalls(roster: Roster, above: Roster) -> dict[DeviceId, int]:
 class VoterFollower:
     """Gives this device's spare weight to those that lack some, and lends the rest to its proxy in the parent."""
 
-    def __init__(self, device: Device, parent: Device) -> None:
-        self._device, self._parent = device, parent
+    def __init__(self, device: Device, parent: Device, sharing: trio.Lock) -> None:
+        """`sharing` is held while `share` runs on this device."""
+        self._device, self._parent, self._sharing = device, parent, sharing
         self._lacking: dict[DeviceId, int] = {}
         self._spare = 0
         self._holders: set[DeviceId] = set()
 
     async def run(self) -> None:
         signals = self._device.changed | self._parent.changed | self._parent.weight_keeper.changed
+        async with self._sharing:  # To hold the folder before its files are in it proves nothing.
+            pass
         while True:
             await trio.sleep(SETTLE_S)
             self._compare()
