@@ -166,5 +166,6 @@ def test_a_device_that_syncs_by_bundle_is_told_what_it_lacks(fleet: Fleet) -> No
 def test_a_server_joins_though_it_cannot_call_the_device_that_shared(internet: Internet, fleet: Fleet) -> None:
     server = internet.server().device(fleet, "server").init().start()
     laptop = internet.router("fully-random").host().device(fleet, "laptop").join(server.client.invite("admin"))
+    wait_until_connected(server, laptop)
     share(laptop)
     wait_for(lambda: weights(nested(server)) == weights(server), "the server to join and vote")
