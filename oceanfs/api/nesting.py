@@ -30,7 +30,7 @@ class Share(Request[str]):
     expires_s: float = 7 * 86_400
 
 
-class Unshare(Request[None]):
-    """Shuts the guests out of a shared directory, and makes it an ordinary one again."""
+class Unshare(Request[tuple[str, ...]]):
+    """Shuts the guests out of a shared directory, and makes it an ordinary one again. Returns what was held in it."""
 
     path: str

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,8 @@ from oceanfs.statedir.directory import StateDirectory
 
 if TYPE_CHECKING:
     from oceanfs.statedir.settings import SettingsFile
+
+MAX_SYMLINKS = 40
 
 
 @dataclass(frozen=True, slots=True)
@@ -158,6 +161,7 @@ class CommandTarget:
             is_ours = self.chosen is None or StateDirectory(self.chosen).top.path == held.state.path
             places = tuple(_descend(held, may_start=True)) if is_ours else ()
             if self.chosen in (None, *(each.state.path for each in places)):
+                _refuse_way_out(path, {each.state.path for each in places})
                 return Location(places, places[-1])
             if first_step in ("", ".", ".."):
                 option = "--state" if self._given_name is None else "--folder"
@@ -243,6 +247,19 @@ def _descend(place: Place, *, may_start: bool) -> Iterator[Place]:
             inner = Place(StateDirectory(Path(entry.state)), place.path[len(entry.path) + 1 :])
             yield from _descend(inner, may_start=may_start)
             return
+
+
+def _refuse_way_out(path: str, reached: set[Path]) -> None:
+    """Refuses a path that a symlink takes out of its own folder. A guest may have made that, to aim at your files."""
+    pending = [os.path.join(working_directory() or "/", path)]
+    for way in islice(pending, MAX_SYMLINKS):
+        directories = Path(way, "x").parents if way != pending[0] or way.endswith(("/", "/.")) else Path(way).parents
+        for step in filter(os.path.islink, directories):
+            pending.append(os.path.join(above := os.path.realpath(step.parent), os.readlink(step)))
+            if (held := mount_holding(above)) is not None:
+                home = list(_descend(Place(StateDirectory(held[0].state), held[1]), may_start=False))[-1]
+                if home.state.path not in reached:
+                    raise OceanError(f"{str(step)!r} is a symlink out of its folder; give the path that it leads to.")
 
 
 def _is_folder(state: Path) -> bool:

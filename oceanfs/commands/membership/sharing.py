@@ -11,6 +11,7 @@ from oceanfs.api.nesting import Share, Unshare
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.membership.invitations import check_invitation, invite
 from oceanfs.commands.motions import QUORUM_WAIT_S, until_committed
+from oceanfs.commands.nesting.handover import store_as_shown
 from oceanfs.commands.nesting.move import DirectoryMove
 from oceanfs.commands.nesting.shareable import check_shareable, shareable_directory
 from oceanfs.commands.nesting.shared_directories import SharedDirectories
@@ -49,12 +50,13 @@ async def share(context: Context, request: Share) -> str:
 
 
 @handles(Unshare)
-async def unshare(context: Context, request: Unshare) -> None:
+async def unshare(context: Context, request: Unshare) -> tuple[str, ...]:
     parent, folder = await _shared_at(context, path := encode_path(request.path), may_be_ending=True)
     if folder is None:
         raise OceanError(f"{quoted(path)} is not a shared directory; `oceanfs-ctl folders` lists those.")
     parent.device.require_live()
     parent.device.motions.require_admin()
+    disarmed: list[str] = []
     async with parent.locks[Share]:
         if not folder.ended:
             nested = (await _move_of(parent, folder)).nested.device
@@ -63,9 +65,13 @@ async def unshare(context: Context, request: Unshare) -> None:
             await _require_quorum(parent.device)
             await _require_quorum(nested)
             await _revoke_guests(nested)
+            await nested.require_strict_calls().refresh()
+            disarmed = await store_as_shown(nested.require_workspace())
+            await nested.require_strict_calls().flush()
             folder = NestedFolder(folder.volume, folder.directory, ended=True)
             await until_committed(parent.device, parent.device.motions.move(Nesting(folder)))
         await _carry_now(await _move_of(parent, folder))
+    return tuple(disarmed)
 
 
 async def _shared_at(

@@ -18,6 +18,7 @@ from oceanfs.blocks.sealing import children_of
 from oceanfs.btree.nodes import Value
 from oceanfs.btree.tree import Edit, Tree
 from oceanfs.encoding.records import encode
+from oceanfs.errors import OceanError
 from oceanfs.transfer.fetcher import Fetcher
 from oceanfs.volume.inode import ROOT, FsError, Ino, Inode, Link, own_directory
 from oceanfs.volume.keys import VOLUME, KeyKind, key_for
@@ -145,6 +146,8 @@ async def _copy_below(root: Bguid, source: Workspace, target: Workspace) -> None
         name, stored = stack.pop()
         if stored is not None:
             theirs.space.require(len(stored))
+            if ours.space.kept_free_bytes and theirs.space.spare_bytes < 2 * theirs.space.low_bytes:
+                raise OceanError("The disk has too little room for a second copy; free some, or delete files there.")
             theirs.add_block(name, stored)
             theirs.mark_whole([name])
             await trio.lowlevel.checkpoint()

@@ -12,6 +12,7 @@ import trio
 
 from oceanfs.blocks.names import MissingBlock, Ref
 from oceanfs.commands.nesting.carrier import Carrier
+from oceanfs.commands.nesting.handover import pass_on_trust
 from oceanfs.commands.nesting.mirror import copy_blocks, copy_blocks_now
 from oceanfs.volume.beneath import remove_beneath
 from oceanfs.volume.ignored_entries import directories_with_local_entries
@@ -42,6 +43,10 @@ class Switch:
     async def make(self, show: Callable[[], None], on_busy: Callable[[], None]) -> None:
         """Calls `show`, which changes what programs see and records that, in the one step that moves ignored files."""
         signals = self._carrier.source.changed | self._carrier.target.changed
+        if not self._carrier.folder.ended and (
+            top := await self._from.fetcher.retrying(self._carrier.source_top, self._old.shared)
+        ):
+            await pass_on_trust(self._from, top, self._to)
         while True:
             firings = signals.firings
             with self._carrier.target.collector.paused():

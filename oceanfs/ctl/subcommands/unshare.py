@@ -20,6 +20,8 @@ def unshare(target: CommandTarget, path: str) -> None:
     """
     client, state = target.client(path), target.state(path)
     with interruptible(lambda: "Run the same command again; nothing is lost."):
-        client.call(Unshare(target.in_volume(path, to_replace=True)))
+        disarmed = client.call(Unshare(target.in_volume(path, to_replace=True)))
     remark("Unshared.")
+    for each in disarmed:
+        remark(f"What was held in {each} is now disabled for good: not executable, a comment, or renamed to NAME~held.")
     remark_on_waiting(ControlClient((state.parent or state).path).call(GetStatus()))
