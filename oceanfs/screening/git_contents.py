@@ -10,7 +10,7 @@ from oceanfs.screening.git_index import oid_bytes_for, stays_in_work_tree
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.inode import Content
 
-MAX_TEXT_BYTES, MAX_INDEX_BYTES = 1 << 20, 128 << 20
+MAX_TEXT_BYTES, MAX_INDEX_BYTES = 256 << 10, 128 << 20
 """A larger file is not read, and so is not harmless."""
 MAX_KNOWN_INDEXES = 256
 

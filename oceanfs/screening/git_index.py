@@ -10,6 +10,7 @@ _HEADER = struct.Struct(">4sII")
 _STATUS_BYTES, _HAS_MORE_FLAGS, _NAME_LENGTH = 40, 0x4000, 0x0FFF
 _LEADS_OUT = re.compile(rb"\0/|/\0|[\0/](?:\.\.|\.git)[\0/]", re.IGNORECASE)
 """Searches paths that are set between NULs. One that ends in a slash stands for a tree, whose paths may be any."""
+_MAX_GROWTH = 8
 _OFFSETS, _OFFSETS_WITHIN_BYTES = b"EOIE", 76
 """This last extension lets git read entries from offsets of the writer's choice."""
 
@@ -35,7 +36,7 @@ def stays_in_work_tree(index: bytes, oid_bytes: int) -> bool:
 def _paths(index: bytes, oid_bytes: int) -> list[bytes]:
     """Unlike the merge's parser, this insists that each path has its stated length, by which git finds the next."""
     _, version, count = _HEADER.unpack_from(index)
-    paths, path, at = [], b"", _HEADER.size
+    paths, path, at, left_bytes = [], b"", _HEADER.size, _MAX_GROWTH * len(index)
     for _ in range(count):
         start, at = at, at + _STATUS_BYTES + oid_bytes + 2
         flags = int.from_bytes(index[at - 2 : at])
@@ -45,6 +46,8 @@ def _paths(index: bytes, oid_bytes: int) -> list[bytes]:
         path = path[:kept] + index[at:end]
         if kept < 0 or len(path) >= _NAME_LENGTH or len(path) != flags & _NAME_LENGTH:
             raise ValueError("A path has another length than its entry says.")
+        if (left_bytes := left_bytes - len(path)) < 0:
+            raise ValueError("The paths would take far more memory than the index does.")
         paths.append(path)
         at = end + 1 if version == 4 else start + (end - start + 8 & ~7)
     return paths

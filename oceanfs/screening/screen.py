@@ -27,7 +27,7 @@ from oceanfs.volume.layers import Layers
 from oceanfs.volume.records import Records
 
 EXECUTABLE = 0o111
-MAX_NOTICED = 1000
+MAX_NOTICED = 100
 
 
 class Held(NamedTuple):

@@ -153,6 +153,8 @@ class Inode(NamedTuple):
             raise Malformed("A record is not an inode.") from error
         if len(fields) > len(_FIELD_TYPES) or fields[_FIRST_FIELDS] > _LAST_FORM:
             raise NewerFormat("An inode has fields, or a form of content, that this OceanFS does not know")
+        if fields[0] >> 16:  # No kernel gives such a mode, and every test of its kind would raise.
+            fields = (fields[0] & 0xFFFF, *fields[1:])
         content = _new(Content, (*fields[_FIRST_FIELDS:_ADDED_AT], value.ref))
         inode = _new(Inode, (*fields[:_FIRST_FIELDS], *fields[_ADDED_AT:], content))
         _remember(value, inode)

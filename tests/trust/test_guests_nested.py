@@ -36,7 +36,11 @@ def test_a_guest_runs_nothing_and_reaches_nothing_from_share_to_unshare(fleet: F
         nested(ann).sync()
         assert git_script(top, use).stdout.split() == ["alias", "hook"]
         assert not mark.exists()
-        assert "pre-commit" in ann.ctl("status", cwd=top).stdout
+        assert "pre-commit" in nested(ann).warnings()["held"]
+        assert [each["path"] for each in ann.json("trust")] == [
+            f"project/{each}"
+            for each in (".git/ORIG_HEAD", ".git/config", ".git/hooks/pre-commit", "husky/.git/config")
+        ]
         for path in ("out/diary", "out/"):
             assert "is a symlink out of its folder" in ann.refusal("link", f"{top}/{path}")
         client = DavClient.of(serve(ann))

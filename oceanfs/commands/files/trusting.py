@@ -36,7 +36,7 @@ async def held_below(workspace: Workspace, path: bytes = b"") -> list[Held]:
 
 async def accept(workspace: Workspace, digests: list[bytes]) -> None:
     """Trusts these, and has the kernel drop the modes and contents that it was shown."""
-    screen, was_held = workspace.screen, list(workspace.screen.noticed)
+    screen, was_held = workspace.screen, list({each.file.ino for each in await held_below(workspace)})
     screen.trust(digests)
     await workspace.node_store.store.sync()
     inodes = await workspace.fetcher.retrying(

@@ -174,12 +174,12 @@ def _of_held(device: Device) -> Iterator[Caution]:
     with suppress(MissingBlock):
         held = workspace.screen.notice(list(workspace.screen.noticed))
         if paths := sorted({workspace.working.layers.path_of(each.file.link) for each in held}):
-            more = f" and {len(paths) - MAX_LISTED:,} more" * (len(paths) > MAX_LISTED)
+            more = " and more" * (len(paths) > MAX_LISTED)
             yield Caution(
                 "held",
                 "Another device wrote what could make git run a command or leave the folder, so that takes no effect "
                 f"here: in {', '.join(map(quoted, paths[:MAX_LISTED]))}{more}.",
-                "`oceanfs-ctl trust` in this folder shows it, and asks whether to accept it.",
+                "`oceanfs-ctl trust` shows it, and asks whether to accept it.",
             )
 
 
@@ -202,7 +202,7 @@ def _of_store(store: Store, has_safeguards: bool) -> Iterator[Caution]:
             "kept_free",
             f"This folder stores no more of other devices' data, so that {in_units(store.space.kept_free_bytes)} of "
             "its disk stays free for the rest of this machine.",
-            "Free some space, delete files in it, or lower `oceanfs-ctl config keep_free SIZE`.",
+            "Free some space, delete files in it, or run `oceanfs-ctl config keep_free SIZE` in it with a smaller size.",
         )
     if store.loss_found_s is not None:
         message = "Some of this device's own records were damaged, so changes that it had saved may be missing."
