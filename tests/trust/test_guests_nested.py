@@ -20,8 +20,8 @@ def test_a_guest_runs_nothing_and_reaches_nothing_from_share_to_unshare(fleet: F
     own = """git init -q project; cd project; git config alias.mine '!echo alias'; git commit -q --allow-empty -m one
         printf '#!/bin/sh\\necho hook\\n' > .git/hooks/post-commit; chmod +x .git/hooks/post-commit
         git init -q husky; git -C husky config core.hooksPath h"""
-    use = "git status -s >/dev/null; git commit -q --allow-empty -m x 2>/dev/null; git mine; git hook run post-commit 2>&1"
-    use += "; git -C husky commit -q --allow-empty -m x"
+    use = "git status -s >/dev/null; git commit -q --allow-empty -m x 2>/dev/null; git mine"
+    use += "; git hook run post-commit 2>&1; git -C husky commit -q --allow-empty -m x"
     git_script(ann.root, own)
     top = ann.root / "project"
     with able_to_lie(fleet.device("gus").join(ann.client.call(Share("project"))), forger.__name__) as gus:

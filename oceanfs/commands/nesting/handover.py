@@ -7,7 +7,6 @@ import os
 import stat
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from functools import partial
 from itertools import count, islice
 
 import trio
@@ -46,7 +45,7 @@ async def pass_on_trust(parent: Workspace, directory: Ino, nested: Workspace) ->
                 nested.screen.trust({each.digest for each in held} - held_before)
 
     with suppress(Unavailable):  # What a lazy device cannot fetch is only held.
-        await _visit_below(layers, directory, parent.fetcher, partial(parent.fetcher.retrying, trust))
+        await _visit_below(layers, directory, parent.fetcher, lambda page: parent.fetcher.retrying(trust, page))
 
 
 def _may_delegate(held: Held) -> bool:
@@ -67,7 +66,7 @@ async def store_as_shown(workspace: Workspace) -> list[str]:
 
     with workspace.holding(edit.records.draft.refs):
         await edit.do(_disarm, workspace, files, edit.records, ROOT)
-        await _visit_below(files.layers, ROOT, workspace.fetcher, partial(edit.do, disarm))
+        await _visit_below(files.layers, ROOT, workspace.fetcher, lambda page: edit.do(disarm, page))
         await edit.publish()
     return sorted(set(paths))
 
@@ -83,7 +82,7 @@ async def _remove_unsound_entries(workspace: Workspace) -> None:
                 edit.records.draft.set(key_for(link.parent, KeyKind.ENTRY, link.name), None)
 
     with workspace.holding(edit.records.draft.refs):
-        await _visit_below(layers, ROOT, workspace.fetcher, partial(edit.do, remove))
+        await _visit_below(layers, ROOT, workspace.fetcher, lambda page: edit.do(remove, page))
         await edit.publish()
 
 

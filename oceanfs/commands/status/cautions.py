@@ -202,7 +202,7 @@ def _of_store(store: Store, has_safeguards: bool) -> Iterator[Caution]:
             "kept_free",
             f"This folder stores no more of other devices' data, so that {in_units(store.space.kept_free_bytes)} of "
             "its disk stays free for the rest of this machine.",
-            "Free some space, delete files in it, or run `oceanfs-ctl config keep_free SIZE` in it with a smaller size.",
+            "Free some space, delete files in it, or lower that with `oceanfs-ctl config keep_free SIZE` there.",
         )
     if store.loss_found_s is not None:
         message = "Some of this device's own records were damaged, so changes that it had saved may be missing."
