@@ -1,5 +1,6 @@
 """Says which folder is shown in the place of which directory, whether or not anything is mounted."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Protocol
 
@@ -30,6 +31,8 @@ class ShownFolder:
         self.outer: tuple[ShownFolder, Ino] | None = None
         """The folder, and its directory, in whose place this one is shown."""
         self.section: FolderSection | None = None
+        self.locks_by_path: Iterable[Ino] = ()
+        """The files that WebDAV's clients have locked, which need not be open."""
 
     def place(self, directory: Ino, folder: "ShownFolder | None", *, is_switch: bool = False) -> None:
         """In a switch the folder has what the directory had, so programs keep their working directories and files."""

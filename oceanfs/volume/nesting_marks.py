@@ -8,12 +8,15 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass
 
+from blake3 import blake3
+
 from oceanfs.btree.nodes import Value
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.records import decode, encode
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.history.roster import Aguid
 from oceanfs.keys.identity import DeviceId
+from oceanfs.volume.inode import Ino, spread_number
 from oceanfs.volume.keys import VOLUME, KeyKind, key_for
 from oceanfs.volume.records import Records
 
@@ -81,3 +84,11 @@ def set_switched(records: Records, volume: Aguid, device: DeviceId, is_switched:
 
 def _switch_key(volume: Aguid, device: DeviceId) -> bytes:
     return key_for(VOLUME, KeyKind.NESTING, b"s" + volume + device)
+
+
+def number_after_unshare(secret: bytes, nested: bytes, ino: Ino) -> Ino:
+    """Gives the number in the parent of a nested volume's inode that cannot keep its own.
+
+    The `secret` is the id of the parent's version 0, which no guest knows.
+    """
+    return spread_number(blake3(nested + ino.to_bytes(8), key=secret).digest())

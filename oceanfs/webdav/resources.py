@@ -33,6 +33,10 @@ class DavResource(_DAVResource):  # type: ignore[misc]
         """Locks go by this, so it is the same through any symlink or spelling."""
         return href(self.entry.real_path, is_directory=self.is_collection)
 
+    def get_href(self) -> str:
+        address: str = self.provider.address_of(self.volume_path, self.entry)
+        return address
+
     def get_content_length(self) -> int | None:
         return None if self.is_collection else self.entry.size_bytes
 
@@ -68,7 +72,6 @@ class FolderProvider(DAVProvider):  # type: ignore[misc]
         self.folder, self._name, self._read_only = folder, name, read_only
         self.top = "" if name is None else FOLDERS_PREFIX + name
         """The path in this server's URLs at which the folder's own paths begin."""
-        self.set_mount_path(self.top and "/" + self.top)
         self.set_share_path("/")
         self.lock_manager = DavLocks(folder)
 

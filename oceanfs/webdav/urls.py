@@ -37,7 +37,9 @@ def label(name: str) -> str:
 
 
 def href(path: str, *, is_directory: bool = False) -> str:
-    return "/" + quote(shown(path)) + "/" * (is_directory and bool(path))
+    """The folders' prefix is spelled as `serve` prints it, since some clients compare addresses without decoding."""
+    prefix = FOLDERS_PREFIX * path.startswith(FOLDERS_PREFIX)
+    return f"/{prefix}{quote(shown(path.removeprefix(prefix)))}" + "/" * (is_directory and bool(path))
 
 
 def path_in(url: str) -> str:

@@ -28,11 +28,11 @@ def test_folders_share_a_server_but_no_password_and_each_stops_by_itself(fleet):
     own.put("Wörk", b"at home")
     dav.put("f", b"at work")
     assert dav.transfer("MOVE", "f", "g") == 201 and (dav.names(), own.names()) == (["g"], ["Wörk"])
-    assert dav.get(re.findall(r'href="/\.snapshots/%40folders/W%C3%B6rk/(.*?)"', dav.get().decode())[0]) == b"at work"
+    assert dav.get(re.findall(r'href="/\.snapshots/@folders/W%C3%B6rk/(.*?)"', dav.get().decode())[0]) == b"at work"
     assert dav.status("MOVE", "g", Destination=own.url_of("g")) == 502
     assert own.status("COPY", "Wörk", Destination=dav.url_of("g")) == 502
     token = (locked := dav.lock("g")).headers["Lock-Token"].strip("<>")
-    assert b"folders/W%C3%B6rk/g<" in locked.body and dav.status("PUT", "g", b"") == 423
+    assert b"/@folders/W%C3%B6rk/g<" in locked.body and dav.status("PUT", "g", b"") == 423
     dav.put("g", b"edited", If=f"<{dav.url_of('g')}> (<{token}>)")
     own.put("g", b"not locked")
     visitor = DavClient(work.client.call(CreateLink("g", 3600)).url)

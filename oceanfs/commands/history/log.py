@@ -118,6 +118,8 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
     found = await changes_on_trail(device, (then.records, then.trail), (now.records, now.trail), who_made)
     devices = sorted(found.devices if path else found.devices.union(writers))
     locks = await fetcher.retrying(lambda: list(lock_events(old, new)))
+    is_emptied = await fetcher.retrying(has_emptying, old, new)
+    emptied = ["a shared directory's files moved to its own folder, and none was deleted"] * is_emptied
     change = version.body.change
     is_emptying = await fetcher.retrying(has_emptying, old, new)
     entry = LogEntry(
@@ -134,7 +136,7 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
         and old.root != new.root,
         since=since,
         updates=tuple(stamp.update.hex() for stamp in version.body.applied),
-        events=(*locks, *events_in(version.body, roster)),
+        events=(*locks, *emptied, *events_in(version.body, roster)),
         path=os.fsdecode(path),
         authors=tuple(authors for _, authors in found.first),
         when=str(number),

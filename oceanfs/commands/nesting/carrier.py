@@ -27,7 +27,7 @@ from oceanfs.merge.origin import Origin
 from oceanfs.merge.three_way import merging
 from oceanfs.volume.beneath import Beneath
 from oceanfs.volume.changes import inode_changes
-from oceanfs.volume.inode import ROOT, Ino, Inode, spread_number
+from oceanfs.volume.inode import ROOT, Ino, Inode
 from oceanfs.volume.keys import VOLUME, KeyKind, key_for, split_key
 from oceanfs.volume.nesting_marks import (
     CarriedVersion,
@@ -36,6 +36,7 @@ from oceanfs.volume.nesting_marks import (
     emptying_of,
     find_mark,
     mark_key,
+    number_after_unshare,
     put_mark,
 )
 from oceanfs.volume.records import Records
@@ -230,7 +231,7 @@ class OutwardCarrier(Carrier):
                 return self._directory
             if ino in kinds and (inode := theirs.inode(ino)) is not None and stat.S_IFMT(inode.mode) == kinds[ino]:
                 return ino
-            return spread_number(blake3(self._volume + ino.to_bytes(8), key=secret).digest())
+            return number_after_unshare(secret, self._volume, ino)
 
         return number
 

@@ -61,7 +61,7 @@ class DirectoryMove:
         kind: type[Carrier] = OutwardCarrier if folder.ended else InwardCarrier
         self.carrier = kind(source.device, target.device, folder)
         assert source.mount.shown is not None
-        self._switch = Switch(self.carrier, source.mount.shown.is_locked)
+        self._switch = Switch(self.carrier, source.mount.shown)
         self.changed = Signal()
         self._signals = parent.device.changed | nested.device.changed | self.changed
         self._volume: Aguid = folder.volume

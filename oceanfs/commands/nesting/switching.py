@@ -14,6 +14,7 @@ from oceanfs.blocks.names import MissingBlock, Ref
 from oceanfs.commands.nesting.carrier import Carrier
 from oceanfs.commands.nesting.handover import pass_on_trust
 from oceanfs.commands.nesting.mirror import copy_blocks, copy_blocks_now
+from oceanfs.filesystem.shown_folder import ShownFolder
 from oceanfs.volume.beneath import remove_beneath
 from oceanfs.volume.ignored_entries import directories_with_local_entries
 from oceanfs.volume.inode import Ino, Link
@@ -30,8 +31,8 @@ POLL_S = 0.5
 class Switch:
     """One device's move from a carrier's source to its target."""
 
-    def __init__(self, carrier: Carrier, is_locked: Callable[[Ino], bool]) -> None:
-        self._carrier, self._is_locked = carrier, is_locked
+    def __init__(self, carrier: Carrier, shown: ShownFolder) -> None:
+        self._carrier, self._shown = carrier, shown
         self._from, self._to = carrier.source.require_workspace(), carrier.target.require_workspace()
         self._old, self._new = self._from.working.layers, self._to.working.layers
         self._needed: CarriedVersion | None = None
@@ -104,12 +105,15 @@ class Switch:
         for command in files.in_progress.commands:
             if (path := self._path_of(command.unit.top)) is not None:
                 return os.fsdecode(path) or "."
+        for ino in self._shown.locks_by_path:
+            if (path := self._path_of(ino)) is not None:
+                return os.fsdecode(path)
         for ino, access in files.open.items():
             if (path := self._path_of(ino)) is None:
                 continue
             link = self._old.tree_of(ino).first_link(ino)
             unit = link and unit_opened_at(self._old.shared, link)
-            is_held = self._is_locked(ino) or (unit is not None and unit.is_kept_while_open)
+            is_held = self._shown.is_locked(ino) or (unit is not None and unit.is_kept_while_open)
             if is_held or (access.writing and not is_local(ino) and not self._is_same_in_target(ino, path)):
                 return os.fsdecode(path)
         return None

@@ -10,15 +10,13 @@ import trio
 from oceanfs.commands.handlers import Context
 from oceanfs.errors import NotLocal
 from oceanfs.filesystem.by_path.editor import ClientEditor
-from oceanfs.filesystem.by_path.folder_nodes import FolderNodes, MissingInFolder
+from oceanfs.filesystem.by_path.folder_nodes import NOT_RUNNING, FolderNodes, MissingInFolder
 from oceanfs.filesystem.by_path.path_locks import PathLocks
 from oceanfs.filesystem.by_path.places import Places
 from oceanfs.volume.inode import Ino
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_NOT_RUNNING = "That is in a shared directory whose folder is not running; see `oceanfs-ctl status`."
 
 
 def top_of(context: Context) -> Context:
@@ -40,27 +38,31 @@ class PathFolder(FolderNodes):
     def __init__(self, context: Context) -> None:
         super().__init__(context.device.require_workspace())
         self.context, self._device_locks = context, context.device.require_locks()
+        assert context.mount.shown is not None
+        self.shown = context.mount.shown
         self.places: Places = Places(self) if context.parent is None else context.parent.part(PathFolder).places
         self.editor = ClientEditor(self, self.places)
         self.locks = PathLocks(self.workspace.working.layers, self._device_locks)
+        self.shown.locks_by_path = self.locks
         self._calls: set[trio.CancelScope] = set()
         if context.parent is not None:
             context.nursery.start_soon(self._end_calls_with_folder)
 
+    def is_covered(self, directory: Ino) -> bool:
+        return directory in self.shown.nested
+
     def nested_at(self, directory: Ino) -> "PathFolder | None":
-        context = self.context
-        for each in context.device.ledger.roster.nested:
-            if each.directory == directory and not each.ended and context.state.nested(each.volume).has_volume:
-                if (running := context.nested.running.get(each.volume)) is None or running.device.workspace is None:
-                    raise NotLocal(_NOT_RUNNING)
-                return running.part(PathFolder)
-        return None
+        running, shown = self.context.nested.running.values(), self.shown.nested.get(directory)
+        return next((each.part(PathFolder) for each in running if shown and each.mount.shown is shown), None)
+
+    def has_guests(self, directory: Ino) -> bool:
+        return any(each.directory == directory and not each.ended for each in self.context.device.ledger.roster.nested)
 
     def shown_folders(self) -> Iterator["PathFolder"]:
-        """Yields this folder and all that are shown in it. It raises if one of them is not running."""
+        """Yields this folder, and each that runs and can be reached from it by a path."""
         yield self
-        for each in self.context.device.ledger.roster.nested:
-            if not each.ended and (nested := self.nested_at(Ino(each.directory))) is not None:
+        for directory in list(self.shown.nested):
+            if (nested := self.nested_at(directory)) is not None and self.shown.path_of(directory) is not None:
                 yield from nested.shown_folders()
 
     def running_folders(self) -> Iterator["PathFolder"]:
@@ -90,7 +92,7 @@ class PathFolder(FolderNodes):
             finally:
                 self._calls.remove(scope)
         if scope.cancelled_caught:
-            raise NotLocal(_NOT_RUNNING)
+            raise NotLocal(NOT_RUNNING)
 
     async def _end_calls_with_folder(self) -> None:
         try:

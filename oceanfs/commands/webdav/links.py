@@ -3,8 +3,8 @@
 A link is to one file or directory at one path, and shows nothing unless that very one is there. A save keeps a file the
 same. Deleting it ends the link for good, since a new file that soon takes the name counts as a save everywhere else.
 
-The top folder keeps all the links, by paths from its root. Files keep their numbers when their directory is shared or
-unshared, and so their links go on working.
+The top folder keeps all the links, by paths from its root. A link follows its file's number into a shared
+directory's own folder and back, so it goes on working.
 """
 
 import hmac
@@ -12,7 +12,10 @@ import logging
 import os
 import secrets
 import time
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
+from itertools import product
 from urllib.parse import quote
 
 from oceanfs.api.webdav import LINK_PREFIX, CreateLink, HasLink, ListLinks, RevokeLink, SharedLink
@@ -30,6 +33,7 @@ from oceanfs.transfer.fetcher import Unavailable
 from oceanfs.transfer.subtree import quoted
 from oceanfs.volume.inode import FsError, Ino, Link
 from oceanfs.volume.layers import is_local
+from oceanfs.volume.nesting_marks import number_after_unshare
 from oceanfs.workspace.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -105,17 +109,37 @@ class SharedLinks:
         if (place := self._places.find_exactly(os.fsencode(link.path))) is None or not isinstance(place.node, int):
             return None
         with place.name_folder:
-            return place if _named_inode(place) == _holder_in(place.name_folder, link) else None
+            holders = (_holder_in(place.name_folder, each) for each in self._lineages(link))
+            return place if _named_inode(place) in holders else None
 
-    def _is_deleted(self, link: KeptLink) -> bool:
-        """The hidden copy of a shared directory does not keep a link alive."""
-        with suppress(MissingBlock, NotLocal):
-            for folder in self._top.shown_folders():
-                if (ino := _holder_in(folder, link)) is not None:
+    def _lineages(self, link: KeptLink) -> Iterator[Ino]:
+        """Yields the numbers by which the linked file may be known now."""
+        yield (lineage := Ino(link.lineage))
+        for folder in self._top.shown_folders():
+            ledger = folder.context.device.ledger
+            for volume in (each.volume for each in ledger.roster.nested if each.ended):
+                yield number_after_unshare(folder.do(ledger.chain.version, 0).id, volume, lineage)
+
+    def _followed(self, link: KeptLink) -> KeptLink | None:
+        """Returns the link with its file's present number, or None if that is deleted. A hidden copy does not count."""
+        with suppress(MissingBlock):
+            for lineage, folder in product(self._lineages(link), self._top.shown_folders()):
+                if (ino := _holder_in(folder, lineage)) is not None:
                     above = folder.workspace.working.layers.ancestry(ino)
-                    if not any(folder.nested_at(each.parent) for each in above):
-                        return False
-            return True
+                    if not any(folder.is_covered(each.parent) for each in above):
+                        return replace(link, lineage=lineage)
+            if not self._is_between_folders(link):
+                return None
+        return link
+
+    def _is_between_folders(self, link: KeptLink) -> bool:
+        """Whether the link is into a shared directory whose own folder this device does not show now."""
+        place = self._places.root()
+        for name in os.fsencode(link.path).split(b"/")[:-1]:
+            if not (place := self._places.exactly(place, name)).is_directory:
+                break
+            if place.is_shared and place.folder is place.name_folder:
+                return True
         return False
 
     def _note_deletion(self, name: Link) -> None:
@@ -123,10 +147,10 @@ class SharedLinks:
             self._end_deleted()
 
     def _end_deleted(self) -> None:
-        if any(map(self._is_deleted, self._links)):
-            self._links = [link for link in self.current if not self._is_deleted(link)]
+        if (left := [each for each in map(self._followed, self._links) if each is not None]) != self._links:
+            self._links = left
             try:
-                keep_links(self._state, self._links)
+                keep_links(self._state, self.current)
             except OSError as error:  # The deletion is done, and may be what frees the disk.
                 log.warning("the end of a link could not be saved: %s", error)
 
@@ -135,9 +159,9 @@ class SharedLinks:
         self._links = links
 
 
-def _holder_in(folder: FolderNodes, link: KeptLink) -> Ino | None:
+def _holder_in(folder: FolderNodes, lineage: Ino) -> Ino | None:
     """Finds the linked file's latest save, wherever it is in a folder."""
-    lineage, layers = Ino(link.lineage), folder.workspace.working.layers
+    layers = folder.workspace.working.layers
     return (layers.local if is_local(lineage) else layers.shared).current_of(lineage)
 
 
@@ -151,20 +175,12 @@ async def watch_links(context: Context) -> None:
         await top.part(SharedLinks).watch(context.device.require_workspace())
 
 
-async def _path_from_top(context: Context, path: str) -> bytes:
-    found = os.fsencode(path)
-    while (parent := context.parent) is not None:
-        shared = parent.device.require_workspace().working.layers.shared
-        record = parent.device.ledger.roster.nested_folder(context.device.ledger.tip.volume)
-        if (
-            record is None
-            or record.ended
-            or not await parent.device.fetcher.retrying(shared.inode, Ino(record.directory))
-        ):
-            raise NotFound("This folder is no longer shown in another, so it cannot be linked.")
-        found = await parent.device.fetcher.retrying(shared.path_of, Ino(record.directory)) + b"/" + found
-        context = parent
-    return found
+def _path_from_top(context: Context, path: str) -> bytes:
+    if (names := context.part(PathFolder).shown.names_from_top()) is None:
+        raise NotFound("This shared directory has been deleted here, so nothing in it can be linked.")
+    if context.parent is not None and not names:
+        raise NotFound("This folder is not shown in its parent at present; see `oceanfs-ctl status`.")
+    return b"/".join([*names, os.fsencode(path)])
 
 
 async def _described(context: Context, link: KeptLink, base: str | None) -> SharedLink:
@@ -181,7 +197,7 @@ async def create_link(context: Context, request: CreateLink) -> SharedLink:
     links = (top := top_of(context)).part(SharedLinks)
     if (base := await top.part(WebdavProcess).url_for_links()) is None:
         raise OceanError("Links are served by WebDAV, which is off; run `oceanfs-ctl serve --listen :7413` first.")
-    link, workspace = await fetching(links.create, await _path_from_top(context, request.path), request.duration_s)
+    link, workspace = await fetching(links.create, _path_from_top(context, request.path), request.duration_s)
     await workspace.publisher.make_durable()  # or a crash could take the file, and so the link
     return await _described(top, link, base)
 

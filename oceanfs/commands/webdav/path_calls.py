@@ -49,7 +49,7 @@ _REFUSALS: dict[int | None, tuple[type[OceanError], str]] = {
     errno.E2BIG: (NoRoom, "A file's properties may take 64 KiB together."),
     errno.EAGAIN: (Locked, "A program on this device or another has locked that file."),
     errno.ETXTBSY: (Locked, "A program on the device is in the middle of writing that file; try again."),
-    errno.EXDEV: (WrongKind, "A directory of that path was shared, unshared or moved meanwhile; try again."),
+    errno.EXDEV: (WrongKind, "A shared directory cannot be ignored, or one has just been shared or unshared."),
     errno.ENOLCK: (NoRoom, f"{MAX_LOCKS} files are locked already; unlock some."),
 }
 

@@ -113,14 +113,14 @@ class ClientEditor:
         self.require_changeable(place)
         unseen = self.reads.unseen(client.id, place.link)
         with self.announcer.changing_names(place.link):
-            if place.is_shared:
-                self._remove_with_hidden_copy(place.link)
+            if place.is_shared and place.folder is self._folder and not place.is_absent:
+                self._remove_at_once(place.link)
             else:
                 self._names.remove(place.link, time.time_ns(), directory=place.is_directory)
         self.reads.note_departure(client.id, unseen)
 
-    def _remove_with_hidden_copy(self, top: Link) -> None:
-        """Takes one step, since a file that goes from a hidden copy that stays is deleted for the guests too."""
+    def _remove_at_once(self, top: Link) -> None:
+        """For a shared directory that is not covered yet. A file that went before it would go for the guests too."""
         layers, now_ns = self._layers, time.time_ns()
         found = [(top, layers.lookup(*top) or ROOT, True)]
         for _, directory, is_directory in found:

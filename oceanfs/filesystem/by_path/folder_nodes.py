@@ -17,6 +17,8 @@ from oceanfs.workspace.workspace import Workspace
 
 AnyNode = Ino | Virtual
 
+NOT_RUNNING = "That is in a shared directory whose folder is not running; see `oceanfs-ctl status`."
+
 
 class MissingInFolder(MissingBlock):
     """A missing block, with the folder whose devices can supply it."""
@@ -34,8 +36,16 @@ class FolderNodes(ABC):
         self._working, self._layers = workspace.working, workspace.working.layers
 
     @abstractmethod
+    def is_covered(self, directory: Ino) -> bool:
+        """Whether a directory's own content is hidden, because it is shared."""
+
+    @abstractmethod
     def nested_at(self, directory: Ino) -> "FolderNodes | None":
-        """Returns the folder that is shown in place of a shared directory's hidden content."""
+        """Returns the folder that is shown in a covered directory's place, unless it is not running."""
+
+    @abstractmethod
+    def has_guests(self, directory: Ino) -> bool:
+        """Whether a directory is shared, even if this device does not cover it yet."""
 
     def __enter__(self) -> Self:
         return self

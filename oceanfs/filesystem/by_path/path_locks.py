@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, suppress
 from itertools import count
 
@@ -45,6 +45,10 @@ class PathLocks:
         self._handles: dict[int, FileHandle] = {}
         opened = OpenFiles(self._nodes, self._handles, _drop_no_pages, bool, lambda *_: None, has_writers=False)
         self._locks = locks.attach(opened)
+
+    def __iter__(self) -> Iterator[Ino]:
+        """Yields the files that are locked."""
+        return map(self._nodes.ino, self._handles)
 
     @asynccontextmanager
     async def holding(self, link: Link, ino: Ino, *, is_exclusive: bool) -> AsyncIterator[None]:

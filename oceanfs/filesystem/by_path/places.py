@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from itertools import islice, takewhile
 from typing import Literal, NamedTuple
 
-from oceanfs.filesystem.by_path.folder_nodes import AnyNode, FolderNodes
+from oceanfs.errors import NotLocal
+from oceanfs.filesystem.by_path.folder_nodes import NOT_RUNNING, AnyNode, FolderNodes
 from oceanfs.filesystem.nodes import SnapshotsNode
 from oceanfs.volume.inode import MAX_NAME_BYTES, ROOT, SNAPSHOTS, FsError, Ino, Inode, Link
 
@@ -39,6 +40,8 @@ class PathPlace(NamedTuple):
     """Whether `.snapshots` can be reached from here."""
     is_aliased: bool = False
     """Whether a symlink was followed on the way here."""
+    is_absent: bool = False
+    """Whether it is a shared directory whose folder is not running. It is listed, and cannot be entered."""
 
     @property
     def is_directory(self) -> bool:
@@ -59,7 +62,9 @@ class PathPlace(NamedTuple):
 
     @property
     def is_shared(self) -> bool:
-        return self.folder is not self.name_folder
+        """Whether it is a shared directory, though this device may still show the parent's content there."""
+        is_recorded = isinstance(self.node, int) and self.is_directory and self.folder.has_guests(self.node)
+        return is_recorded or self.is_absent or self.folder is not self.name_folder
 
     @property
     def ino(self) -> Ino:
@@ -94,7 +99,7 @@ class Places:
 
     def confined_to(self, place: PathPlace) -> PathPlace:
         """Returns a top from which only the present of this file or directory can be reached."""
-        return PathPlace(None, place.name, place.folder, place.ino, place.inode, b"", frozenset(), False)
+        return place._replace(above=None, path=b"", trail=frozenset(), has_past=False)
 
     def find(self, path: bytes, top: PathPlace | None = None) -> PathPlace:
         """Follows the symlinks on the way, but not one at the end. Raises ENOTDIR if there is no such way."""
@@ -176,19 +181,29 @@ class Places:
     def _lookup(self, directory: PathPlace, name: bytes) -> AnyNode | None:
         if len(name) > MAX_NAME_BYTES or directory.node is None:
             return None
+        _require_running(directory)
         if name == SNAPSHOTS and isinstance(directory.node, int):
             return SnapshotsNode(directory.node) if directory.has_past else None
         return directory.folder.lookup(directory.node, name)
 
     def _entries(self, directory: PathPlace, after: bytes) -> Iterator[tuple[bytes, AnyNode]]:
         assert directory.node is not None
+        _require_running(directory)
         return directory.folder.entries(directory.node, after)
 
     def _placed(self, directory: PathPlace, name: bytes, node: AnyNode | None) -> PathPlace:
         assert directory.node is not None
         folder, trail = directory.folder, directory.trail | {(directory.folder, directory.node)}
-        if isinstance(node, int) and (nested := folder.nested_at(node)) is not None:
-            folder, node = nested, ROOT
+        is_absent = isinstance(node, int) and folder.is_covered(node)
+        if is_absent and isinstance(node, int) and (nested := folder.nested_at(node)) is not None:
+            folder, node, is_absent = nested, ROOT, False
         inode = None if node is None else folder.inode(node)
         path = directory.path + b"/" + name if directory.path else name
-        return PathPlace(directory, name, folder, node, inode, path, trail, directory.has_past, directory.is_aliased)
+        return PathPlace(
+            directory, name, folder, node, inode, path, trail, directory.has_past, directory.is_aliased, is_absent
+        )
+
+
+def _require_running(directory: PathPlace) -> None:
+    if directory.is_absent:
+        raise NotLocal(NOT_RUNNING)

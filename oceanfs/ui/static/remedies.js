@@ -3,12 +3,15 @@
 import { askThen, guardedButton } from "./dialog.js";
 import { h } from "./dom.js";
 import { inviteButton, keyButton, removeButton, unlessAdmin } from "./membership.js";
+import { nesting } from "./nesting.js";
 import { toast } from "./parts.js";
-import { link, refresh } from "./route.js";
+import { link, linkIn, refresh } from "./route.js";
 import { ask } from "./server.js";
 import { counted, name, number, pathName, sentence } from "./text.js";
 
 const LISTED_PATHS = 10;
+// A shared directory takes its owner's devices, votes and keys from the folder that it is in.
+const FOLLOW_THE_TOP = new Set(["invite", "invite_admin", "save_key", "remove", "go_online", "unproxy"]);
 
 const BUTTONS = {
   invite: ({ status }) => inviteButton(status),
@@ -31,7 +34,11 @@ const BUTTONS = {
 
 export function remedyButtons(remedies, { overview: { status, guarded }, guarded: sentences }) {
   const known = { status, losses: guarded.map(({ kind }, at) => ({ kind, words: sentences[at] })) };
-  const buttons = remedies.map(({ action, subject }) => BUTTONS[action](known, subject));
+  const [top] = nesting.above,
+    isForTop = ({ action, subject }) => top && FOLLOW_THE_TOP.has(action) && !nesting.guests.includes(subject);
+  const buttons = remedies.filter((each) => !isForTop(each)).map(({ action, subject }) => BUTTONS[action](known, subject));
+  if (remedies.some(isForTop))
+    buttons.push(h("a.button", { href: linkIn(top.folder, "status") }, "Mend it in the whole folder"));
   return buttons.length > 0 && h("div.row.remedies", {}, buttons);
 }
 
