@@ -14,7 +14,7 @@ from oceanfs.history.motion import KeyExport, Revocation
 from oceanfs.history.roster import Departure, Member, RecoveryKey, Role, Roster
 from oceanfs.history.units import NO_UNITS
 from testkit.archives import archiver, key_of, objects_in, recovered
-from testkit.devices import Device, Fleet, apart, settle, wait_for
+from testkit.devices import Device, Fleet, apart, free_address, settle, wait_for
 from tests.archive.stand_in import StandIn
 from tests.ctl.test_progress import Interrupting
 from tests.nesting.nested import guest_of, has_hidden_copy, nested, texts_are
@@ -114,6 +114,24 @@ def test_a_storage_device_that_is_left_recovers_both_with_one_key(fleet: Fleet) 
     texts_are(expected, box.mount().root)
     (box.root / "project/plan").write_text("recovered")
     wait_for(lambda: (gus.root / "plan").read_text() == "recovered", "the guest to follow")
+
+
+def test_a_directory_that_the_survivor_lacks_is_unshared_only_by_force_and_returns_with_its_device(
+    fleet: Fleet,
+) -> None:
+    ann = fleet.device("ann").init(free_address()).mount()
+    bob = fleet.invited(ann, "bob", "admin")
+    fill(ann)
+    ann.client.call(Share("project"))
+    (ann.root / "project/new").write_text("new")
+    settle(ann, bob)
+    for device in (ann, bob):
+        device.stop()
+    shutil.rmtree(bob.state / "nested")
+    assert "shared_not_joined" in bob.mount().warnings()
+    assert "because of the shared directory 'project'" in bob.refusal("recover", "--yes")
+    assert "It is unshared" in bob.ctl("recover", "--yes", "--force").stderr
+    texts_are(FILES, ann.mount().root, bob.root)
 
 
 def test_a_key_that_is_voided_in_the_parent_no_longer_opens_the_directory(fleet: Fleet) -> None:
