@@ -9,7 +9,7 @@ from unittest.mock import patch
 from oceanfs.btree.nodes import Value
 from oceanfs.ledger.founding import found_volume
 from oceanfs.statedir import enrolment
-from oceanfs.volume.inode import ROOT, Content, Ino, Link
+from oceanfs.volume.inode import ROOT, Content, Ino, Link, own_directory, spread_number
 from oceanfs.volume.keys import KeyKind, key_for
 from oceanfs.volume.records import Records
 from oceanfs.volume.working import WorkingCopy
@@ -33,6 +33,11 @@ def name(records: Records, directory: Ino, new_name: bytes) -> None:
     """Gives the first file whose name begins with `x` any other name."""
     old_name, ino = next(records.entries(directory, b"x"))
     records.unlink(ino, Link(directory, old_name))
+    records.link(ino, Link(directory, new_name))
+
+
+def new_directory(records: Records, directory: Ino, new_name: bytes) -> None:
+    records.put_inode(ino := spread_number(os.urandom(8)), own_directory(0))
     records.link(ino, Link(directory, new_name))
 
 

@@ -319,12 +319,13 @@ def test_no_owner_mode_or_acl_locks_an_ordinary_user_out(scene: Scene, _sharing:
 def test_names_that_are_paths_are_never_shown_exported_or_replayed(scene: Scene) -> None:
     (victim := scene.outside / "victim").write_text("mine")
     names = [b"..", b".", b"../escaped", b"a/b", b"a\0b", b".snapshots", b"n" * 300, os.fsencode(victim)]
-    names.append(os.fsencode(scene.outside / "made"))
     with watching(inotifywait(scene.here), scene.here):
         for number in range(len(names)):
             (scene.there / f"x{number}").write_text("theirs")
         (scene.there / "directory").mkdir()
         (scene.there / "odd").touch()
+        scene.settle()
+        forge(scene.there, "new_directory", os.fsencode(scene.outside / "made"))
         scene.settle()
         for name in names:
             forge(scene.there, "name", name)
