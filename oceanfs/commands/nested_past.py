@@ -16,7 +16,7 @@ from oceanfs.commands.times import local_time
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import NestedFolder
 from oceanfs.volume.describe import is_within
-from oceanfs.volume.inode import Ino
+from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.volume.nesting_marks import emptying_of, find_mark, has_switched
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import PastState
@@ -24,7 +24,7 @@ from oceanfs.volume.when import BadWhen, Moment, VersionNumber, parse_when
 
 
 class NestedAbsent(OceanError):
-    """A shared directory's content is in a folder that this device has not joined, or could not start."""
+    """A shared directory's content cannot be had: its folder does not run here, or has dropped that state."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,8 +103,11 @@ async def shown_in_place(outer: PathAtTime, past: PastState, directory: Ino) -> 
         with suppress(BadWhen):
             if is_here or await _has_content(nested, await _state(inner)):
                 return inner
-        if await retrying(emptying_of, past.tree, folder.volume) and not folder.ended:
-            return inner  # The parent's copy is empty, so any error of the nested folder's is the answer.
+        if await retrying(emptying_of, past.tree, folder.volume) and not folder.ended:  # The parent's copy is empty.
+            root = await nested.device.fetcher.retrying(Records((await _state(inner)).tree).__getitem__, ROOT)
+            if not root.children:
+                raise NestedAbsent("That shared directory has kept no version from that time; choose a later one.")
+            return inner
     return None
 
 

@@ -74,11 +74,11 @@ def top_folders(also: Iterable[Path] = ()) -> list[LocalFolder]:
     return [LocalFolder(name, state, shown.get(state)) for state, name in names.items()]
 
 
-def list_folders(also: Iterable[Path] = ()) -> list[LocalFolder]:
+def list_folders(also: Iterable[Path] = (), *, with_unshared: bool = False) -> list[LocalFolder]:
     """Lists the top folders, each followed by those that are nested in it. It blocks, so call it in a thread."""
     tops = top_folders(StateDirectory(each).top.path for each in also)
     with ThreadPoolExecutor(max(len(tops), 1)) as threads:
-        found = [each for family in threads.map(lambda top: list(_with_nested(top)), tops) for each in family]
+        found = [each for family in threads.map(lambda top: list(_with_nested(top, with_unshared)), tops) for each in family]
     uses = Counter([*map(name_key, {*named_states(), *(each.name for each in tops)})])
     uses.update(name_key(each.name) for each in found if each.parent is not None)
     named: dict[Path, LocalFolder] = {}
@@ -91,21 +91,24 @@ def list_folders(also: Iterable[Path] = ()) -> list[LocalFolder]:
     return list(named.values())
 
 
-def find_folder(name: str, also: Iterable[Path] = ()) -> LocalFolder | None:
+def find_folder(name: str, also: Sequence[Path] = ()) -> LocalFolder | None:
     """Finds a folder by its name in any case. A nested one also answers to its parent's name, a slash and its path."""
-    folders = list_folders(also)
+    return _named(name, list_folders(also)) or _named(name, list_folders(also, with_unshared=True))
+
+
+def _named(name: str, folders: list[LocalFolder]) -> LocalFolder | None:
     spellings = [(each.name, each) for each in folders]
     spellings += [(f"{each.parent.name}/{each.path}", each) for each in folders if each.parent and each.path]
     exact = (folder for spelling, folder in spellings if spelling == name)
     return next(exact, None) or next((each for text, each in spellings if name_key(text) == name_key(name)), None)
 
 
-def _with_nested(folder: LocalFolder) -> Iterator[LocalFolder]:
+def _with_nested(folder: LocalFolder, with_unshared: bool) -> Iterator[LocalFolder]:
     yield folder
     for entry in sorted(nested_places(StateDirectory(folder.state), ANSWER_S), key=lambda each: each.name):
-        if not entry.is_unshared:
+        if with_unshared or not entry.is_unshared:
             shown = folder.mountpoint / entry.path if folder.mountpoint and entry.path else None
-            yield from _with_nested(LocalFolder(entry.name, Path(entry.state), shown, folder, entry.path))
+            yield from _with_nested(LocalFolder(entry.name, Path(entry.state), shown, folder, entry.path), with_unshared)
 
 
 def report_on(folders: Sequence[LocalFolder]) -> list[FolderReport]:

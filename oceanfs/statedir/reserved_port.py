@@ -25,8 +25,7 @@ def reserved_port(state: StateDirectory) -> int | None:
 
 def reserve_port(state: StateDirectory, chosen: Address | None) -> None:
     """Does so for a named folder that is being made, unless it is the first or its user has chosen."""
-    named = list(named_states().values())
-    if chosen is not None or state.path not in named[1:]:
+    if chosen is not None or state.path not in (named := list(named_states().values()))[1:]:
         return
     taken = {_port_of(StateDirectory(each)) for each in named}
     free = [port for port in FURTHER_PORTS if port not in taken]
@@ -39,8 +38,8 @@ def reserve_port(state: StateDirectory, chosen: Address | None) -> None:
 
 def require_own_port(state: StateDirectory, chosen: Address) -> None:
     """Refuses a named folder the port of another, which may be closed just now."""
-    named = named_states()
-    if state.path.parent != folders_directory() and state.path not in named.values():
+    named = named_states() if chosen.port else {}
+    if not named or (state.path.parent != folders_directory() and state.path not in named.values()):
         return
     for name, other in named.items():
         if (sibling := StateDirectory(other)).has_volume and _port_of(sibling) == chosen.port:

@@ -231,7 +231,7 @@ def test_one_doctor_covers_every_folder_and_its_advice_names_them(ann: Account) 
 
 
 def test_a_second_folder_is_offered_and_has_the_relay_of_those_that_the_user_administers(
-    ann: Account, monkeypatch: pytest.MonkeyPatch
+    ann: Account,
 ) -> None:
     relay = RelayAddress("127.0.0.1", 1, bytes(32), bytes(16)).spelled()
     stopped, work = ann.folder("stopped").init(), ann.folder("Work")
@@ -248,6 +248,9 @@ def test_a_second_folder_is_offered_and_has_the_relay_of_those_that_the_user_adm
     run("sh", "-c", '"$@" 2>&0', "sh", CTL, "mount", "Work", stdin=terminal, env=ann.environment, cwd=ann.home)
     os.close(leader), os.close(terminal)
     assert (work.mountpoints(), Client(work.state).call(GetRelay())) == ([work.root], relay)
+    work.configure("listen", ANY_PORT)
+    (address,) = parse_token(token := work.client.invite()).addresses
+    assert address.port == reserved_port.reserved_port(StateDirectory(work.state)) and parse_token(token).name == "Work"
 
     assert ann.ctl("offline", "--all").stderr.count("Offline.") == 4 and work.status().offline
     ann.ctl("online", "--all")

@@ -182,6 +182,21 @@ def test_a_nested_folder_keeps_its_name_and_its_paths_while_stopped(scene: Scene
     moved.rename(scene.project)
 
 
+def test_a_shared_directory_that_cannot_run_is_never_silently_left_out(scene: Scene, tmp_path: Path) -> None:
+    ann, key = scene.ann, StateDirectory(scene.nested.state).key_file
+    ann.stop()
+    aside = key.rename(key.with_name("aside"))
+    ann.expected_errors.append("the shared folder in|Traceback")
+    try:
+        copied = ann.start().client.export_tree("work", tmp_path / "copy")
+        assert [each.path for each in copied.skipped] == [str(tmp_path / "copy/project")]
+        assert "could not be checked" in ann.ctl("fsck", code=1).stderr
+    finally:
+        ann.stop()
+        aside.rename(key)
+        ann.mount()
+
+
 def test_after_unshare_the_shared_time_is_exported_and_never_restored_as_empty(scene: Scene, tmp_path: Path) -> None:
     """It ends the share, so it comes last."""
     client = scene.ann.client
@@ -192,5 +207,6 @@ def test_after_unshare_the_shared_time_is_exported_and_never_restored_as_empty(s
     for when, files in (("last", expected), (None, {**expected, "plan": "third"})):
         client.export_tree("work/project", tmp_path / str(when), when)
         assert texts(tmp_path / str(when)) == files
+    assert len(list_folders([client.state])) == 1 and find_folder("project", [client.state]).state == scene.nested.state
     with pytest.raises(OceanError, match="from while a directory there was shared"):
         client.restore("work", "last")

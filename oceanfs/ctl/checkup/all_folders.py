@@ -21,7 +21,7 @@ _OF_A_TOP_FOLDER: tuple[Check, ...] = (
     *(running.daemon, running.mount, running.service, running.lingering),
     *(group.reachability, ways.ways, ways.router, group.commits, group.data, group.volume),
 )
-_OF_A_NESTED_FOLDER: tuple[Check, ...] = (group.reachability, ways.ways, group.commits, group.data, group.volume)
+_OF_A_NESTED_FOLDER: tuple[Check, ...] = (group.reachability, ways.ways, group.data, group.volume)
 _OF_THE_MACHINE = ("fuse", "confinement", "store", "disk", "clock", "lingering")
 
 
@@ -39,6 +39,10 @@ def check_folders(tops: Sequence[StateDirectory]) -> list[Finding]:
     for folder in folders:
         own, said = facts[folder.state], {(each.check, each.level) for each in findings if each.folder is None}
         found = _run(_OF_A_TOP_FOLDER, own) if folder.parent is None else _of_nested(own, facts[folder.parent.state])
+        # A shared directory's voters, admins and keys follow its parent's, where any remedy belongs.
+        family = {each.name for each in folders if each.top.state == folder.top.state and folder.parent is not None}
+        known = {each.message for each in findings if each.folder in family or each.check in _OF_THE_MACHINE}
+        found = (each for each in found if each.message not in known or each.check == "daemon")
         placed = (_placed(each, folder, is_one_of_several=len(folders) > 1) for each in found)
         findings += [each for each in placed if each.folder is not None or (each.check, each.level) not in said]
     return findings
@@ -48,6 +52,7 @@ def _of_nested(facts: DeviceFacts, parent: DeviceFacts) -> Iterator[Finding]:
     """While its parent does not answer, there is nothing more to say."""
     if facts.status is not None:
         yield from _run(_OF_A_NESTED_FOLDER, facts)
+        yield from (each for each in _run([group.commits], facts) if each.level == "problem")
     elif parent.status is not None:
         advice = f"See {facts.state.top.log_file} for the reason."
         yield Finding("daemon", "problem", "This shared directory is not running, though its parent is.", advice)

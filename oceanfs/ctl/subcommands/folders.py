@@ -12,14 +12,15 @@ from oceanfs.statedir.folder_list import FolderReport, list_folders, report_on
 
 
 @click.command(epilog=examples("folders", "folders --json", "--folder Work status"))
+@click.option("--unshared", is_flag=True, help="Also those that keep the history of a directory that was shared.")
 @json_option
 @pass_target
-def folders(target: CommandTarget, as_json: bool) -> None:
+def folders(target: CommandTarget, unshared: bool, as_json: bool) -> None:
     """List your folders on this machine, and whether each is safe.
 
     It starts no daemon. `--folder NAME`, before any command, aims that command at one of them.
     """
-    reports = report_on(list_folders([target.chosen] if target.chosen else _around_the_shell()))
+    reports = report_on(list_folders([target.chosen] if target.chosen else _around_the_shell(), with_unshared=unshared))
     if as_json:
         say_json(reports)
     elif reports:
