@@ -78,7 +78,9 @@ def list_folders(also: Iterable[Path] = (), *, with_unshared: bool = False) -> l
     """Lists the top folders, each followed by those that are nested in it. It blocks, so call it in a thread."""
     tops = top_folders(StateDirectory(each).top.path for each in also)
     with ThreadPoolExecutor(max(len(tops), 1)) as threads:
-        found = [each for family in threads.map(lambda top: list(_with_nested(top, with_unshared)), tops) for each in family]
+        found = [
+            each for family in threads.map(lambda top: list(_with_nested(top, with_unshared)), tops) for each in family
+        ]
     uses = Counter([*map(name_key, {*named_states(), *(each.name for each in tops)})])
     uses.update(name_key(each.name) for each in found if each.parent is not None)
     named: dict[Path, LocalFolder] = {}
@@ -108,7 +110,9 @@ def _with_nested(folder: LocalFolder, with_unshared: bool) -> Iterator[LocalFold
     for entry in sorted(nested_places(StateDirectory(folder.state), ANSWER_S), key=lambda each: each.name):
         if with_unshared or not entry.is_unshared:
             shown = folder.mountpoint / entry.path if folder.mountpoint and entry.path else None
-            yield from _with_nested(LocalFolder(entry.name, Path(entry.state), shown, folder, entry.path), with_unshared)
+            yield from _with_nested(
+                LocalFolder(entry.name, Path(entry.state), shown, folder, entry.path), with_unshared
+            )
 
 
 def report_on(folders: Sequence[LocalFolder]) -> list[FolderReport]:

@@ -7,7 +7,6 @@ import click
 from oceanfs.api.call import FROZEN_AFTER_S, ControlClient
 from oceanfs.api.status import GetStatus
 from oceanfs.api.sync import DescribeSync, Sync
-from oceanfs.ctl.nested_folders import parts_of
 from oceanfs.ctl.options import examples, path_argument, timeout_option
 from oceanfs.ctl.output import remark
 from oceanfs.ctl.target import CommandTarget, pass_target
@@ -28,7 +27,11 @@ def sync(target: CommandTarget, path: str | None, timeout: float | None) -> None
     """
     client, began_s = target.client(path), time.monotonic()
     wait_until_in_step(client, None if path is None else target.in_volume(path), timeout)
-    for part in () if path is None else parts_of(client, target.in_volume(path))[1:]:
+    if path is None or not target.state(path).nested_states():  # With no path, the daemon has waited for those.
+        return
+    from oceanfs.ctl.nested_folders import parts_of
+
+    for part in parts_of(client, target.in_volume(path))[1:]:
         part.client.call(Sync("", None if timeout is None else max(timeout - (time.monotonic() - began_s), 0)))
 
 
