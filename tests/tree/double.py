@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from oceanfs.blocks.sealing import seal
-from oceanfs.connections import connections
+from oceanfs.connections import acceptor
 from oceanfs.net.channel import Channel
 from oceanfs.net.messages import BlockPush, Blocks, Message
 from oceanfs.voting.catch_up import HistoryReply, Invalidation, PinnedVersion, SkippingCommit
@@ -67,7 +67,7 @@ def _altered(fault: str, message: Message) -> Message:
 
 
 if __name__ == "__main__":
-    present_fault, send, accept = (Path(sys.argv[2]).parent / "lie").read_text, Channel.send, connections.accept
+    present_fault, send, accept = (Path(sys.argv[2]).parent / "lie").read_text, Channel.send, acceptor.accept
 
     async def send_badly(channel: Channel, *messages: Message) -> None:
         fault = present_fault()
@@ -79,5 +79,5 @@ if __name__ == "__main__":
             plain.close()
         return plain
 
-    Channel.send, connections.accept = send_badly, accept_unless_walled_in
+    Channel.send, acceptor.accept = send_badly, accept_unless_walled_in
     main()
