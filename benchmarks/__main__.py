@@ -3,7 +3,7 @@
 from testkit.commands.program import Program
 
 _PACKAGES = "speed", "reconcile", "limits", "commits", "tree", "deno"
-_MODULES = "dht", "space", "year", "archive", "library", "search", "roaming", "webdav", "times", "relay"
+_MODULES = "dht", "space", "year", "archive", "library", "search", "roaming", "webdav", "times", "relay", "folders"
 
 PROGRAM = Program(
     "tools/bench",
