@@ -18,7 +18,7 @@ from oceanfs.statedir.supervision import appoint_supervisor, dismiss_supervisor,
 from oceanfs.statedir.systemd_unit import NO_VOLUME_STATUS
 from oceanfsd.log_file import LogFile, is_stderr
 from oceanfsd.service import ServiceStartup, taken_over
-from oceanfsd.supervisor import STOP_SIGNALS, Supervisor
+from oceanfsd.supervisor import STOP_SIGNALS, Supervisor, stand_by
 from oceanfsd.watchdog import Watchdog
 
 
@@ -63,6 +63,7 @@ def _detach(state: StateDirectory, answers: int) -> int:
         os.close(answers)
         for stream in (sys.stdout, sys.stderr):  # or it would keep a log that has been rotated away
             os.dup2(sys.stdin.fileno(), stream.fileno())
+        stand_by(state, daemon)
         Supervisor(state, daemon).run()
         os._exit(0)
     return supervisor

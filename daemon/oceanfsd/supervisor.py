@@ -3,12 +3,14 @@
 import os
 import signal
 import subprocess
+import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.launch import daemon_command
-from oceanfs.statedir.supervision import dismiss_supervisor, supervisor_pid
+from oceanfs.statedir.supervision import dismiss_supervisor, supervisor_mark, supervisor_pid
 from oceanfs.statedir.systemd_unit import NO_VOLUME_STATUS
 from oceanfs.syscalls import is_on_read_only_disk
 
@@ -20,12 +22,23 @@ HEALTHY_S = 60
 POLL_S = 0.05
 
 
+def stand_by(state: StateDirectory, daemon_pid: int) -> None:
+    """Makes this process the program `standby.py`, which runs a `Supervisor` if the daemon dies. It may fail to."""
+    program = [sys.executable, "-S", "-P", str(Path(__file__).with_name("standby.py"))]
+    arguments = [str(daemon_pid), str(supervisor_mark(state, os.getpid())), "oceanfsd", "--state", str(state.path)]
+    signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    with suppress(OSError):
+        os.execv(sys.executable, [*program, *arguments])
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+
+
 class Supervisor:
     """Restarts the daemon for as long as the state directory names this process, which a daemon that is up sees to."""
 
-    def __init__(self, state: StateDirectory, daemon_pid: int) -> None:
+    def __init__(self, state: StateDirectory, daemon_pid: int, stops: list[int] | None = None) -> None:
+        """`stops` lists the signals that have asked this process to end."""
         self._state, self._daemon_pid = state, daemon_pid
-        self._is_stopping = False
+        self._stops = [] if stops is None else stops
 
     def run(self) -> None:
         for number in STOP_SIGNALS:
@@ -49,7 +62,7 @@ class Supervisor:
 
     def _is_wanted(self) -> bool:
         """No daemon can start on a disk that has turned read-only, and no command can dismiss this process there."""
-        is_appointed = not self._is_stopping and supervisor_pid(self._state) == os.getpid()
+        is_appointed = not self._stops and supervisor_pid(self._state) == os.getpid()
         return is_appointed and not is_on_read_only_disk(self._state.path)
 
     def _wait(self, delay_s: float) -> bool:
@@ -68,13 +81,13 @@ class Supervisor:
             self._log(f"the daemon cannot be run: {error}")
             return 1
         self._daemon_pid = daemon.pid
-        if self._is_stopping:
+        if self._stops:
             daemon.terminate()
         status, self._daemon_pid = daemon.wait(), 0
         return status
 
     def _pass_on(self, number: int, _: object) -> None:
-        self._is_stopping = True
+        self._stops.append(number)
         if self._daemon_pid:
             with suppress(ProcessLookupError):
                 os.kill(self._daemon_pid, number)

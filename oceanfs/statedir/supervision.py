@@ -20,9 +20,13 @@ def supervisor_pid(state: StateDirectory) -> int | None:
     return None
 
 
+def supervisor_mark(state: StateDirectory, pid: int) -> Path:
+    return state.path / f"{_PREFIX}{pid}"
+
+
 def appoint_supervisor(state: StateDirectory, pid: int) -> None:
     with suppress(OSError):  # the daemon must then do without
-        (state.path / f"{_PREFIX}{pid}").touch(0o600)
+        supervisor_mark(state, pid).touch(0o600)
 
 
 def dismiss_supervisor(state: StateDirectory) -> None:
