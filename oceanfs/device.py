@@ -71,7 +71,7 @@ from oceanfs.peers.presence import AddressProtocol, LinkProtocol
 from oceanfs.peers.protocol import PeerProtocol
 from oceanfs.runtime.foreground import Foreground
 from oceanfs.runtime.room import RoomRequests
-from oceanfs.runtime.signal import Signals
+from oceanfs.runtime.signal import Signal, Signals
 from oceanfs.runtime.tasks import Task, supervise
 from oceanfs.safety.census import Census
 from oceanfs.safety.sightings import SightingProtocol
@@ -273,7 +273,16 @@ class Device:
             newest,
         )
         self._announcer = DhtAnnouncer(
-            own_id, ledger, peers, port, addresses, replicator, dht, finder, self.archiver.dht_record
+            own_id,
+            ledger,
+            peers,
+            port,
+            addresses,
+            replicator,
+            dht,
+            finder,
+            self.archiver.dht_record,
+            self.archiver.changed,
         )
         working = workspace.working if workspace else None
         self.child_lease = ChildLease(
@@ -470,14 +479,21 @@ class Device:
                 self.workspace.working.save()
 
     async def _keep_durable(self) -> None:
-        store = self.store
+        store, appended, working = self.store, Signal(), self.workspace.working if self.workspace else None
+        store.on_append = appended.fire
+        signals = appended | (self.workspace.changed if self.workspace else Signals())
+
+        def has_work() -> bool:
+            return not store.is_durable or store.checkpoint_is_due or (working is not None and working.is_dirty)
+
         while True:
+            await signals.until(has_work, trio.current_time() + store.space.safe_for_s)
             added_bytes = store.added_bytes
             await trio.sleep(SYNC_INTERVAL_S)
             store.space.adjust_reserve_file()
-            if self.workspace is not None and self.workspace.working.is_dirty:
+            if working is not None and working.is_dirty:
                 with suppress(MissingBlock, DiskFull):
-                    self.workspace.working.save()
+                    working.save()
             # A checkpoint's thread competes for the interpreter, so it waits for a lull if it can.
             is_busy = self.foreground.is_busy() or store.added_bytes - added_bytes >= WRITE_BEHIND_BYTES
             is_due = store.checkpoint_is_overdue if is_busy else store.checkpoint_is_due

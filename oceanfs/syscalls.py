@@ -3,6 +3,7 @@
 import errno
 import os
 import struct
+import time
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,8 @@ _PIDFD_OPEN, _MFD_CLOEXEC = 434, 1
 _OPEN_TREE, _OPEN_TREE_CLONE, _AT_FDCWD = 428, 1, -100
 _OPENAT2, _RESOLVE_NO_XDEV, _RESOLVE_NO_SYMLINKS, _RESOLVE_BENEATH = 437, 1, 4, 8
 _CLONE_NEWNS, _CLONE_NEWUSER = 0x20000, 0x10000000
+_TFD_TIMER_ABSTIME, _TFD_TIMER_CANCEL_ON_SET = 1, 2
+IN_MODIFY, IN_MOVE, IN_DELETE, IN_DELETE_SELF, IN_MOVE_SELF = 0x2, 0xC0, 0x200, 0x400, 0x800
 
 
 def sync_directory(directory: os.PathLike[str]) -> None:
@@ -45,6 +48,26 @@ def memfd_create(name: str) -> int:
     return os.memfd_create(name) if is_in_os else _of_libc("memfd_create", name.encode(), _MFD_CLOEXEC)
 
 
+def clock_change_timer() -> int:
+    """Returns a descriptor that is readable once the wall clock is set or the machine resumes, or else after a day."""
+    timer = _of_libc("timerfd_create", time.CLOCK_REALTIME, os.O_CLOEXEC)
+    try:
+        setting = struct.pack("llll", 0, 0, int(time.clock_gettime(time.CLOCK_REALTIME)) + 86_400, 0)
+        _of_libc("timerfd_settime", timer, _TFD_TIMER_ABSTIME | _TFD_TIMER_CANCEL_ON_SET, setting, None)
+    except OSError:
+        os.close(timer)
+        raise
+    return timer
+
+
+def inotify_init() -> int:
+    return _of_libc("inotify_init1", os.O_CLOEXEC | os.O_NONBLOCK)
+
+
+def inotify_add_watch(inotify: int, path: os.PathLike[str], mask: int) -> None:
+    _of_libc("inotify_add_watch", inotify, os.fsencode(path), mask)
+
+
 def open_beneath(directory: int, path: bytes, flags: int) -> int:
     """Opens a path that stays below the directory and in its mount, and that leads through no symlink."""
     how = struct.pack("=QQQ", flags | os.O_CLOEXEC, 0, _RESOLVE_NO_XDEV | _RESOLVE_NO_SYMLINKS | _RESOLVE_BENEATH)
@@ -68,7 +91,7 @@ def _libc() -> "ctypes.CDLL":
     return ctypes.CDLL(None, use_errno=True)
 
 
-def _of_libc(function: str, *arguments: int | bytes) -> int:
+def _of_libc(function: str, *arguments: int | bytes | None) -> int:
     import ctypes
 
     result: int = getattr(_libc(), function)(*arguments)

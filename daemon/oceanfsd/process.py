@@ -11,8 +11,9 @@ import trio
 from oceanfs.api.lifecycle import Mount
 from oceanfs.blocks.store import Store
 from oceanfs.errors import OceanError
+from oceanfs.runtime.tasks import supervise
 from oceanfs.statedir.directory import StateDirectory
-from oceanfsd.allocation import tune_allocation
+from oceanfsd.allocation import release_when_idle, tune_allocation
 from oceanfsd.control_socket import ControlServer
 from oceanfsd.crashes import crashed_last_time, report_crashes_to
 from oceanfsd.running_folder import RunningFolder
@@ -55,6 +56,7 @@ async def _run(folder: RunningFolder, on_ready: Callable[[], object]) -> OceanEr
 
             def begin() -> None:
                 nursery.start_soon(stop_on_signal)
+                nursery.start_soon(supervise, "giving memory back", release_when_idle)
                 on_ready()
 
             refusal = await folder.run(begin)

@@ -8,7 +8,7 @@ An *offloaded* block has no children and is in the archive. It counts as held, t
 
 import logging
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -75,6 +75,7 @@ class Catalog:
         self._index = index
         self.incomplete: set[Bguid] = set()
         self.damaged: set[Bguid] = set()
+        self.on_damage: Callable[[], object] = lambda: None
         self.healed = 0
         """How many times a sound copy has replaced a damaged block."""
         self.survivors: Survivors | None = None
@@ -85,6 +86,7 @@ class Catalog:
     def load(self) -> None:
         self.incomplete, self.damaged = set(self._names(_INCOMPLETE)), set(self._names(_DAMAGED))
         self.has_offloaded = any(self.offloaded())
+        self.on_damage()
 
     def place(self, name: Bguid) -> BlockLocation | None:
         row = self._index.get(_BLOCK + name)
@@ -168,6 +170,7 @@ class Catalog:
         if name not in self.damaged:
             log.warning("block %s is damaged", name.hex())
         self._flag(name, self.damaged, _DAMAGED, True)
+        self.on_damage()
 
     def note_sound(self, name: Bguid) -> None:
         self._flag(name, self.damaged, _DAMAGED, False)

@@ -17,7 +17,7 @@ class KeyedStore:
 
     def __init__(self, store: Store, secret: VolumeSecret) -> None:
         self.store, self.secret = store, secret
-        self._cache: Cache[Ref, bytes] = Cache(CACHE_BYTES)
+        self._cache: Cache[Ref, bytes] = Cache(CACHE_BYTES, is_spare=True)
 
     def write(self, plain: bytes | memoryview, children: Sequence[bytes] = ()) -> Ref:
         sealed = seal(self.secret.block_secret, plain, children)

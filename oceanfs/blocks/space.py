@@ -35,6 +35,7 @@ START_BYTES = 2 << 20
 """A daemon that starts makes a few empty files, for which XFS wants free space."""
 AMPLE_BYTES, AMPLE_S = 4 << 30, 0.02
 """While this much is spare, the disk is asked for its free space only this often."""
+FILLING_BYTES_PER_S, MAX_SAFE_S = 1 << 30, 30
 
 FULL = "The disk that holds this device's state is full"
 MAKE_ROOM = "free some of it, or delete files or snapshots; `oceanfs-ctl usage` says what takes the space"
@@ -109,6 +110,13 @@ class Space:
     @property
     def spare_for_others_bytes(self) -> int:
         return self.spare_bytes - self.kept_free_bytes
+
+    @property
+    def safe_for_s(self) -> float:
+        """How long nobody need look at the free space, since no writer could make it short so soon."""
+        if self.is_read_only or self._refused_bytes or self._file_bytes:
+            return 0
+        return min(max(self.spare_for_others_bytes - AMPLE_BYTES, 0) / FILLING_BYTES_PER_S, MAX_SAFE_S)
 
     @property
     def is_full(self) -> bool:

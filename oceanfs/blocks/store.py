@@ -3,7 +3,7 @@
 import errno
 import logging
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
@@ -59,6 +59,7 @@ class Store:
         self.uses: dict[Bguid, None] | None = None
         """Unless this is None, it lists the blocks that were read or added, the most recent last."""
         self.added_bytes = self.sweeps = self.deleted_packs = 0
+        self.on_append: Callable[[], object] = lambda: None
         self._logged_once: set[bytes] = set()
         self.rebuilds = 0
         """How many times the index has been rebuilt from a log that was not empty."""
@@ -348,6 +349,7 @@ class Store:
 
     def _note_appended(self, size_bytes: int) -> None:
         self.catalog.note_end(self.packs.end)
+        self.on_append()
         self._unflushed_bytes += size_bytes
         if self._unflushed_bytes >= WRITE_BEHIND_BYTES:
             self._unflushed_bytes = 0

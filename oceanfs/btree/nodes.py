@@ -57,7 +57,7 @@ class NodeStore:
 
     def __init__(self, keyed_store: KeyedStore) -> None:
         self.keyed_store, self.store, self.secret = keyed_store, keyed_store.store, keyed_store.secret
-        self._cache: Cache[Ref, Node] = Cache(CACHE_BYTES)
+        self._cache: Cache[Ref, Node] = Cache(CACHE_BYTES, is_spare=True)
 
     def load(self, ref: Ref) -> Node:
         node = self._cache.get(ref)

@@ -69,7 +69,7 @@ async def _apply(context: Context, settings: Settings) -> None:
     device.child_lease.configure(full=settings.lease == "full", paths=paths)
     device.tree.wake()
     space, is_shared = device.store.space, device.ledger.roster.is_shared
-    space.kept_free_bytes = (
+    device.shedder.keep_free(
         space.ample_bytes * is_shared if settings.keep_free == "auto" else _bytes(settings.keep_free)
     )
     if device.workspace is not None:

@@ -12,6 +12,7 @@ from oceanfs.net.messages import Message, NewHeartbeat, WantHeartbeats
 from oceanfs.peers.peers import Peer, Peers
 from oceanfs.peers.protocol import Handlers, PeerProtocol
 from oceanfs.runtime.signal import Signal
+from oceanfs.runtime.ticks import next_tick_s
 from oceanfs.voting.heartbeat import NO_NONCE, Heartbeat, Nonce
 from oceanfs.voting.latest_heartbeats import LatestHeartbeats
 
@@ -50,8 +51,9 @@ class Heartbeats:
             tip.volume, tip.generation, own_id, nonce, elections.newest_possible, elections.voting_units, self.now_ns()
         )
 
-    def hear(self, heartbeat: Signed[Heartbeat]) -> None:
-        if self.heard.hear(heartbeat, self._ledger.holdings, self.now_ns()):
+    def hear(self, heartbeat: Signed[Heartbeat], *, is_own: bool = False) -> None:
+        """One that this device has just signed needs no check of its signature."""
+        if self.heard.hear(heartbeat, self._ledger.holdings, self.now_ns(), is_own=is_own):
             self.revision += 1
             self.changed.fire()
 
@@ -75,10 +77,11 @@ class Heartbeats:
         while True:
             await signals.until(lambda: self._peers.by_id and self._elections.voting_units)
             heartbeat = self.heartbeat(NO_NONCE)
-            self.hear(sign(self._identity, heartbeat))
-            due_s, interval_s = trio.current_time() + self.interval_s, self.interval_s
-            await trio.sleep(MIN_INTERVAL_S)
-            await signals.until(partial(self._is_outdated, heartbeat, interval_s), due_s)
+            self.hear(sign(self._identity, heartbeat), is_own=True)
+            signed_s, interval_s = trio.current_time(), self.interval_s
+            await signals.until(partial(self._is_outdated, heartbeat, interval_s), next_tick_s(interval_s))
+            if trio.current_time() < signed_s + MIN_INTERVAL_S:
+                await trio.sleep_until(signed_s + MIN_INTERVAL_S)
 
     def _is_outdated(self, heartbeat: Heartbeat, interval_s: float) -> bool:
         has_changed = heartbeat.units != self._elections.voting_units or interval_s != self.interval_s

@@ -1,6 +1,5 @@
 """Shows a notification through the freedesktop.org service on the user's session bus."""
 
-import html
 import logging
 import re
 from collections.abc import Mapping
@@ -43,6 +42,8 @@ class Desktop:
         return False
 
     def _send(self, notice: DesktopNotice) -> None:
+        import html
+
         from jeepney import DBusAddress, new_method_call  # only now, since most starts never need it
         from jeepney.io.blocking import open_dbus_connection
         from jeepney.wrappers import unwrap_msg

@@ -59,6 +59,24 @@ class ChildLease:
             self._choose_terms()
             self._check_parent()
             await trio.sleep(CHECK_S)
+            if not (self._quiet_s or self._is_lazy) and self._is_owed():
+                await self._rest()
+
+    async def _rest(self) -> None:
+        """Skips the checks that could find nothing: those before the next heartbeat, while no block is asked for."""
+        began_s, heartbeats, interval_s = trio.current_time(), self._heartbeats, self._heartbeats.interval_s
+
+        def has_news() -> bool:
+            has_changed = self._proof != (self._node.parent, heartbeats.as_of_ns) or heartbeats.interval_s != interval_s
+            return has_changed or self._fetcher.has_requests or bool(self._paths)
+
+        rest_s = interval_s if interval_s > CHECK_S else 0
+        await (heartbeats.changed | self._tree.changed | self._fetcher.requested).until(has_news, began_s + rest_s)
+        self._quiet_s += min(trio.current_time() - began_s, rest_s)
+
+    def _is_owed(self) -> bool:
+        """Whether the parent should be able to show that this device is up to date."""
+        return self._node.is_rooted and self._peers.has_quorum() and not self._ledger.is_halted
 
     def _choose_terms(self) -> None:
         subtrees = self._node.terms.subtrees if self._paths else ()
@@ -78,8 +96,7 @@ class ChildLease:
         if parent is None or (peer := self._peers.by_id.get(parent)) is None:
             return
         proof = parent, self._heartbeats.as_of_ns
-        is_owed = self._node.is_rooted and self._peers.has_quorum() and not self._ledger.is_halted
-        self._quiet_s = self._quiet_s + CHECK_S if is_owed and proof == self._proof else 0
+        self._quiet_s = self._quiet_s + CHECK_S if self._is_owed() and proof == self._proof else 0
         self._ignored_s = self._ignored_s + CHECK_S if self._fetcher.ignored_for_s(peer) > CHECK_S else 0
         self._proof, is_overdue = proof, self._quiet_s > MISSED_HEARTBEATS * self._heartbeats.interval_s
         self._overdue_s = self._overdue_s + CHECK_S if is_overdue else 0

@@ -17,11 +17,12 @@ from oceanfs.overlay.member_finder import MemberFinder
 from oceanfs.peers.addresses import AddressBook
 from oceanfs.peers.peers import Peers
 from oceanfs.peers.port import Port
+from oceanfs.runtime.signal import Signal
 from oceanfs.transfer.replicator import Replicator
 
 SETTLE_S = 0.2
 """How long to wait after a new connection, so that its links come in first and say who is in reach."""
-LOOK_S, INTERFACES_S = 1, 60
+INTERFACES_S = 60
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 3600
 
 
@@ -49,9 +50,11 @@ class DhtAnnouncer:
         dht: DhtDriver,
         finder: MemberFinder,
         describe_archive: Callable[[DeviceId], ArchiveLocation | None],
+        archive_changed: Signal,
     ) -> None:
         self._own_id, self._ledger, self._peers, self._port, self._addresses = own_id, ledger, peers, port, addresses
         self._fill, self._dht, self._finder, self._describe_archive = fill, dht, finder, describe_archive
+        self._signals = peers.changed | addresses.changed | fill.changed | archive_changed
 
         self._published: dict[Value, _Published] = {}
         self._is_holder = False
@@ -65,9 +68,8 @@ class DhtAnnouncer:
             is_done = await self._publish_all()
             retry_s = FIRST_RETRY_S if is_done else min(2 * retry_s, LAST_RETRY_S)
             with trio.move_on_after(INTERFACES_S if is_done else retry_s * random.uniform(0.25, 1)):
-                while self._situation() == situation:
-                    await (self._peers.changed | self._addresses.changed).wait(trio.current_time() + LOOK_S)
-                    await trio.sleep(SETTLE_S / 2)  # The routes change in bursts.
+                await self._signals.until_changed(self._situation, situation)
+                await trio.sleep(SETTLE_S / 2)  # The routes change in bursts.
 
     def _situation(self) -> object:
         self._is_holder |= self._fill.is_complete

@@ -1,8 +1,10 @@
 """Notices that this machine has joined another network, or has woken from suspend."""
 
 import logging
+import os
 import time
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,13 +12,17 @@ import trio
 
 from oceanfs.net.interfaces import attachment, open_netlink
 from oceanfs.runtime.signal import Signal
+from oceanfs.runtime.ticks import next_tick_s
+from oceanfs.syscalls import clock_change_timer
 
 log = logging.getLogger(__name__)
 
 TICK_S = 1
+"""How often the network and the clocks are checked where the kernel does not tell of their changes."""
+FREEZE_TICK_S = 5
 SETTLE_S = 0.1
 """Joining a network is a burst of changes, which this gathers into one or two."""
-MIN_SUSPEND_S, MIN_FREEZE_S = 1, 10
+MIN_SUSPEND_S, MIN_FREEZE_S = 1, FREEZE_TICK_S + 9
 MAX_DRAINED = 1024
 
 
@@ -78,10 +84,32 @@ class NetworkChanges:
                     self.note()
 
     async def _watch_clocks(self) -> None:
+        """The kernel tells of a resume and of a step of the wall clock. Only a freeze needs a tick."""
         reading = ClockReading.now()
         while True:
-            await trio.sleep(TICK_S)
-            earlier, reading = reading, ClockReading.now()
-            if reading.has_slept_since(earlier):
-                log.info("this machine has woken")
-                self.note()
+            with _clock_alarm() as alarm:
+                has_rung = False
+                while not has_rung:
+                    earlier, reading = reading, ClockReading.now()
+                    if reading.has_slept_since(earlier):
+                        log.info("this machine has woken")
+                        self.note()
+                    if alarm is None:
+                        await trio.sleep(TICK_S)
+                        continue
+                    with trio.move_on_at(next_tick_s(FREEZE_TICK_S)):
+                        await trio.lowlevel.wait_readable(alarm)
+                        has_rung = True
+
+
+@contextmanager
+def _clock_alarm() -> Iterator[int | None]:
+    try:
+        alarm = clock_change_timer()
+    except OSError:
+        alarm = None
+    try:
+        yield alarm
+    finally:
+        if alarm is not None:
+            os.close(alarm)

@@ -1,7 +1,6 @@
 """Keeps the list of connected members, and the routes through them to the others."""
 
 import math
-import statistics
 import time
 from collections.abc import Collection
 from typing import NamedTuple
@@ -304,7 +303,7 @@ class Peers:
         Of two medians the earlier counts, unless the newest version disproves it.
         """
         clocks = [time.time_ns(), *(peer.time_ns for peer in self.by_id.values())]
-        early, late = statistics.median_low(clocks), statistics.median_high(clocks)
+        early, late = sorted(clocks)[(len(clocks) - 1) // 2], sorted(clocks)[len(clocks) // 2]
         is_behind = early < tip.version.body.clock_ns - CLOCK_SLACK_NS <= late
         agreed = late if is_behind else early
         return min(max(clocks[0] if abs(clocks[0] - agreed) <= CLOCK_SLACK_NS else agreed, 0), MAX_INTEGER)

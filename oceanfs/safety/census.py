@@ -21,6 +21,7 @@ from oceanfs.ledger.ledger import Ledger
 from oceanfs.ledger.motions import Motions
 from oceanfs.overlay.progress_protocol import PROBE_AFTER_S
 from oceanfs.peers.peers import Peers
+from oceanfs.runtime.ticks import next_tick_s
 from oceanfs.safety.archive_health import ArchiveHealthCache
 from oceanfs.safety.copies import TARGET_COUNTS_S, ArchiveCopy, Copies, DeviceCopy, RecoveryKeys, TargetCopy
 from oceanfs.safety.key_files import KeyFiles
@@ -106,7 +107,7 @@ class Census:
                 self._last_archive = await self._archive()
                 archive_due_s = began_s + (trio.current_time() - began_s) / ARCHIVE_SHARE
             self._declare(await self.key_files.still_here(), self._last_archive)
-            deadline_s = trio.current_time() + TICK_S
+            deadline_s = next_tick_s(TICK_S)
             await self._archiver.changed.until_changed(lambda: self._awaits_archive, self._awaits_archive, deadline_s)
             self.sightings.refresh()
             self.sightings.save_due()

@@ -48,6 +48,8 @@ class BlockRequests:
     """Sends requests for blocks, and checks and stores the answers. `Fetcher` adds whom to ask, and when."""
 
     def __init__(self, store: Store, peers: Peers) -> None:
+        self.requested = Signal()
+        """Fires when a request is sent."""
         self._store, self._peers = store, peers
         self._numbers = count()
         self._requests: dict[int, BlockRequest] = {}
@@ -77,6 +79,10 @@ class BlockRequests:
         request.progress.fire()
         if answer.is_last:
             self._finish(answer.request)
+
+    @property
+    def has_requests(self) -> bool:
+        return bool(self._requests)
 
     def ignored_for_s(self, peer: Peer) -> float:
         """Returns how long the peer has had a request and answered none, with no large frame in the way."""
@@ -109,6 +115,7 @@ class BlockRequests:
             self._in_flight |= dict.fromkeys(names, request)
             peer.post(WantBlocks(number, tuple(names), purpose is not FetchPurpose.BACKGROUND, hops))
             requests.add(request)
+            self.requested.fire()
         return requests
 
     async def _wait_for(self, request: BlockRequest, names: list[Bguid], patience_s: float) -> None:

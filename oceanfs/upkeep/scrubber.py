@@ -9,11 +9,12 @@ from oceanfs.blocks.scrub import check_index, check_packs
 from oceanfs.blocks.store import Store
 from oceanfs.blocks.table import Table
 from oceanfs.peers.peers import Peers
+from oceanfs.runtime.signal import Signal
 from oceanfs.runtime.tasks import Pause
 from oceanfs.transfer.fetcher import Fetcher
 
 BYTES_PER_S = 8 << 20
-TICK_S = 1.0
+TICK_S, CLOCK_CHECK_S = 1.0, 60
 MAX_HEALING_DELAY_S = 60
 PACKS_PER_STEP = 16
 
@@ -32,19 +33,22 @@ class Scrubber:
         self._store, self._peers, self._fetcher = store, peers, fetcher
         self._table = Table(store, "scrub", _Progress)
         self.interval_s = 7 * 86_400.0
+        self._changed = Signal()
+        store.catalog.on_damage = self._changed.fire
         self.paused = Pause()
         """`fsck` holds this to keep healing back, so that it can report the damage that it finds."""
 
     def configure(self, interval_s: float) -> None:
         self.interval_s = interval_s
+        self._changed.fire()
 
     async def run(self) -> None:
         """Checks the store once in each interval. After a restart it takes up the pass where that was left."""
         progress = self._table.get() or self._save(_Progress(_now_s(), None))
         while True:
             if progress.next_pack is None:
-                while abs(_now_s() - progress.finished_s) < self.interval_s:  # noqa: ASYNC110 -- the clock may jump
-                    await trio.sleep(TICK_S)
+                while (left_s := self.interval_s - abs(_now_s() - progress.finished_s)) > 0:
+                    await self._changed.wait(trio.current_time() + min(max(left_s, TICK_S), CLOCK_CHECK_S))
                 await check_index(self._store, _pace)
             ends = self._store.catalog.pack_ends()
             numbers = sorted(number for number in ends if number >= (progress.next_pack or 0))
@@ -57,9 +61,11 @@ class Scrubber:
     async def keep_healing(self) -> None:
         delay_s, waited_s, tried = TICK_S, 0.0, None
         while True:
+            idle_since_s = trio.current_time()
+            await self._changed.until(lambda: self._store.catalog.damaged)
             await trio.sleep(TICK_S)
+            waited_s += trio.current_time() - idle_since_s
             await self.paused.until_free()
-            waited_s += TICK_S
             situation = len(self._store.catalog.damaged), set(self._peers.all())
             if all(situation) and (situation != tried or waited_s >= delay_s):
                 delay_s = min(2 * delay_s, MAX_HEALING_DELAY_S) if situation == tried else TICK_S

@@ -121,10 +121,14 @@ class Shedder:
         self._futile: tuple[object, list[int]] = None, []
         """A situation, and the amounts of room that could not be made in it."""
 
+    def keep_free(self, size_bytes: int) -> None:
+        self._space.kept_free_bytes = size_bytes
+        self._requests.changed.fire()
+
     async def run(self) -> None:
         rest_s = TICK_S
         while True:
-            await self._requests.changed.until(lambda: self._requests.waiting, trio.current_time() + rest_s)
+            await self._rest(rest_s)
             requests, started_s = list(self._requests.waiting), trio.current_time()
             try:
                 if self._goals(requests):
@@ -137,7 +141,13 @@ class Shedder:
                 self._futile = self._situation(), self._goals(requests)
             finally:
                 self._requests.answer(requests, self._space.spare_bytes)
-            rest_s = max(TICK_S, (trio.current_time() - started_s) / BUSY_SHARE)
+            rest_s = max(TICK_S, self._space.safe_for_s, (trio.current_time() - started_s) / BUSY_SHARE)
+
+    async def _rest(self, rest_s: float) -> None:
+        requests, space, kept_bytes = self._requests, self._space, self._space.kept_free_bytes
+        await requests.changed.until(
+            lambda: requests.waiting or space.kept_free_bytes != kept_bytes, trio.current_time() + rest_s
+        )
 
     def _goals(self, requests: list[RoomRequest]) -> list[int]:
         """Returns the amounts of spare room that are worth trying for, largest first."""

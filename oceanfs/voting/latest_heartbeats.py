@@ -23,13 +23,13 @@ class LatestHeartbeats:
         """The version that a device needs before it can count all these heartbeats."""
         return max((each.body.newest for each in self.latest.values()), default=0)
 
-    def hear(self, heartbeat: Signed[Heartbeat], holdings: Holdings, now_ns: int) -> bool:
+    def hear(self, heartbeat: Signed[Heartbeat], holdings: Holdings, now_ns: int, *, is_own: bool = False) -> bool:
         """Keeps a heartbeat if it is genuine and newer. One from the future is refused, as it would hide later ones."""
         said, known = heartbeat.body, self.latest.get(heartbeat.body.voter)
         if (known is not None and known.body.time_ns >= said.time_ns) or said.time_ns > now_ns + CLOCK_SLACK_NS:
             return False
         is_voter = said.volume == holdings.tip.volume and bool(holdings.roster.units_of([said.voter]))
-        if not is_voter or not heartbeat.is_authentic():
+        if not is_voter or not (is_own or heartbeat.is_authentic()):
             return False
         self.latest[said.voter] = heartbeat
         self.count(holdings, now_ns)

@@ -23,6 +23,7 @@ from oceanfs.errors import OceanError, as_sentence
 from oceanfs.merge.units.sqlite_pages import Files
 from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.runtime.signal import Signal
+from oceanfs.runtime.ticks import next_tick_s
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.mountpoint import BareDirectory, OwnMountpoint, finish_moving_in
 from oceanfs.volume.inode import Ino, Owner
@@ -95,8 +96,9 @@ class Adoption:
                 await self._round(insists=asked > self._answered)
                 self._answered, took_s = asked, trio.current_time() - began_s
                 self._changed.fire()
-                pause_s = IDLE_PAUSE_S if self._is_idle else min(max(took_s / TIME_SHARE, MIN_PAUSE_S), MAX_PAUSE_S)
-                await self._changed.until(lambda: self._asked > self._answered, trio.current_time() + pause_s)
+                pause_s = min(max(took_s / TIME_SHARE, MIN_PAUSE_S), MAX_PAUSE_S)
+                due_s = next_tick_s(IDLE_PAUSE_S) if self._is_idle else trio.current_time() + pause_s
+                await self._changed.until(lambda: self._asked > self._answered, due_s)
         finally:
             self._has_ended = True
             self._changed.fire()

@@ -6,6 +6,7 @@ replayed move itself, or by invalidation if the move has not come in time.
 """
 
 import logging
+import math
 import stat
 
 import trio
@@ -33,6 +34,8 @@ PATIENCE_S = 1.0
 LONG_BACKLOG = 1000
 """Behind this many changes a move could not come in time, so nothing waits for it."""
 CHANGES_IN_A_TURN = 128
+HELPER_IDLE_S = 10
+"""While nobody watches, the helper ends after this long with no change, and so gives its memory back."""
 
 
 class Replayer:
@@ -96,7 +99,11 @@ class Replayer:
     async def _replay_all(self) -> None:
         batches = self.backlog.batches
         while True:
-            await self._changed.until(lambda: batches and batches[0].announced_s is not None)
+            is_spare = self.helper.processes and not self.watchers.may_exist
+            deadline_s = trio.current_time() + HELPER_IDLE_S if is_spare else math.inf
+            if not await self._changed.until(lambda: batches and batches[0].announced_s is not None, deadline_s):
+                await self.helper.stop()
+                continue
             batch = batches[0]
             assert batch.announced_s is not None
             self.watchers.forget_old_directories()

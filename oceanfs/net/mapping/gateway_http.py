@@ -1,6 +1,5 @@
 """HTTP and XML as far as UPnP needs them: only with the gateway, with no redirect, and bounded in size and time."""
 
-import http.client
 import io
 import re
 import socket
@@ -80,6 +79,8 @@ class _Received:
 
 def _understand(data: bytes) -> tuple[int, Element] | None:
     """Returns None unless the bytes hold a whole answer with a whole document."""
+    import http.client  # only now, since few routers need it
+
     try:
         with http.client.HTTPResponse(cast(socket.socket, _Received(data))) as response:
             response.begin()
