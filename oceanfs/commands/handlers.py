@@ -52,6 +52,10 @@ class NestedContexts:
         """Has the daemon run a nested folder that has just been made or joined, and waits until it does."""
         self.searches += 1
         self.changed.fire()
+        return await self.until_running(volume, state)
+
+    async def until_running(self, volume: Aguid, state: StateDirectory) -> "Context":
+        """Raises the reason if the folder cannot be started."""
         await self.changed.until(lambda: volume in self.running or state.path in self.failures)
         if volume not in self.running:
             raise OceanError(self.failures[state.path])

@@ -1,7 +1,7 @@
 """Says which folder is shown in the place of which directory, whether or not anything is mounted."""
 
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Protocol
 
 from oceanfs.blocks.names import MissingBlock
@@ -19,6 +19,8 @@ class FolderSection(Protocol):
     def take_back(self, directory: Ino) -> None: ...
 
     def is_locked(self, ino: Ino) -> bool: ...
+
+    def paused(self) -> AbstractContextManager[None]: ...
 
 
 class ShownFolder:
@@ -64,6 +66,10 @@ class ShownFolder:
 
     def is_locked(self, ino: Ino) -> bool:
         return self.section is not None and self.section.is_locked(ino)
+
+    def paused(self) -> AbstractContextManager[None]:
+        """Has programs wait with their changes, which then go to whichever folder has their files."""
+        return nullcontext() if self.section is None else self.section.paused()
 
     def names_from_top(self) -> tuple[bytes, ...] | None:
         """Returns the path of this folder's root from its top folder's, or None if it has none."""

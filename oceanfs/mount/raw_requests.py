@@ -11,8 +11,8 @@ import os
 import select
 import struct
 from collections import defaultdict
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -149,6 +149,13 @@ class RawRequests:
         """Has `transfer` kept up to date for a folder, or not. That costs each large write two system calls."""
         (self._noting_transfers.add if is_wanted else self._noting_transfers.discard)(nodes)
         self._notes_transfers.value = bool(self._noting_transfers)
+
+    @contextmanager
+    def keeping_transfer(self) -> Iterator[None]:
+        """Lets a request wait before its handler begins, and still find its own `transfer`."""
+        saved = bytes(self.transfer)
+        yield
+        ctypes.memmove(ctypes.byref(self.transfer), saved, len(saved))
 
     @asynccontextmanager
     async def routing(self) -> AsyncIterator[None]:

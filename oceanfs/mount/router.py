@@ -5,14 +5,17 @@ Until a nested folder is shown, pyfuse3 calls the top folder's handlers directly
 
 import errno
 import stat
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pyfuse3
+import trio
 from pyfuse3 import EntryAttributes, RequestContext
 
 from oceanfs.filesystem.nodes import NodeTable
-from oceanfs.mount.raw_requests import TAKEN_NODE
+from oceanfs.mount.raw_requests import TAKEN_NODE, RawRequests
 from oceanfs.mount.replies import attributes
 from oceanfs.volume.inode import Inode, Owner, own_directory
 
@@ -22,6 +25,10 @@ _BY_NODE = (
 )
 _BY_HANDLE = ("read", "write", "flush", "fsync", "readdir", "fsyncdir")
 _CLOSING = ("release", "releasedir")
+_CHANGING = (
+    *("setattr", "mknod", "mkdir", "unlink", "rmdir", "symlink", "rename", "link", "open", "create", "write"),
+    *("setxattr", "removexattr"),
+)
 _NO_FOLDER: Inode = own_directory(0)._replace(mode=stat.S_IFDIR | 0o700, links=1)
 
 _Handler = Callable[..., Awaitable[Any]]
@@ -52,6 +59,24 @@ class FolderRouter:
         routes |= {"getattr": self._getattr, "forget": self._forget, "link": self._link, "rename": self._rename}
         for name, route in routes.items():
             setattr(self, name, route)
+
+    @contextmanager
+    def paused(self, raw: RawRequests) -> Iterator[None]:
+        """Holds back the requests that change something, and routes them afterwards."""
+        resumed = trio.Event()
+
+        async def later(name: str, *arguments: object) -> object:
+            with raw.keeping_transfer():
+                await resumed.wait()
+            return await getattr(self, name)(*arguments)
+
+        for name in _CHANGING:
+            setattr(self, name, partial(later, name))
+        try:
+            yield
+        finally:
+            self.begin_routing()
+            resumed.set()
 
     def _of_node(self, node: int) -> Any:
         """A node of a folder that has stopped is stale, so the kernel looks its name up again."""

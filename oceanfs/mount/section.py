@@ -2,6 +2,7 @@
 
 import errno
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -151,6 +152,9 @@ class MountSection:
     def is_locked(self, ino: Ino) -> bool:
         locked, nodes = self._file_locks.files, self._invalidator.nodes.nodes_of(ino)
         return any(locked.get(node, is_flock=is_flock) for node in nodes for is_flock in (False, True))
+
+    def paused(self) -> AbstractContextManager[None]:
+        return self._parts.router.paused(self._parts.raw)
 
     def note_arrivals(self, step: ViewStep, arrivals: list[ArrivedFile]) -> None:
         self.operations.programs.saves.note_arrivals(step, arrivals)

@@ -1,7 +1,6 @@
 """`sync`: waits until this device and the volume agree."""
 
 import math
-from functools import partial
 
 import trio
 
@@ -61,10 +60,10 @@ async def sync(context: Context, request: Sync) -> int:
 async def _sync_nested(context: Context, barrier: "SyncBarrier") -> None:
     """Waits for each shared directory too, since to the user it is part of the folder."""
     barrier.waiting_for = "a shared directory"
+    live = (each.volume for each in context.device.ledger.roster.nested if not each.ended)
+    running = [await context.nested.until_running(volume, context.state.nested(volume)) for volume in live]
     await context.part(SharedDirectories).catch_up()
-    for folder in (each for each in context.device.ledger.roster.nested if not each.ended):
-        await context.nested.changed.until(partial(context.nested.running.__contains__, folder.volume))
-        nested = context.nested.running[folder.volume]
+    for nested in running:
         await SyncBarrier(nested.device).wait(None)
         await _sync_nested(nested, barrier)
         if nested.device.workspace is not None:

@@ -9,6 +9,7 @@ import trio
 from oceanfs.api.membership import Retire
 from oceanfs.archive.objects import ArchiveOwner
 from oceanfs.commands.handlers import Context, handles
+from oceanfs.commands.nesting.shared_directories import SharedDirectories
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
 from oceanfs.history.motion import Retirement
@@ -33,6 +34,9 @@ async def retire(context: Context, request: Retire) -> str:
 
     with trio.move_on_after(max(timeout_s, 0)), ExitStack() as retiring:
         heirs = []
+        for move in [move for each in folders for move in each.part(SharedDirectories).moves.values()]:
+            if move.folder.ended:
+                await move.until_handed_back()
         for folder in reversed(folders):
             folder.device.motions.check(Retirement(None))
             retiring.enter_context(folder.device.departures.retiring())

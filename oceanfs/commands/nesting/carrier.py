@@ -43,6 +43,8 @@ from oceanfs.volume.records import Records
 from oceanfs.workspace.guards import Guard, KeyCondition
 from oceanfs.workspace.orphan_adopter import run_merge
 
+REST_S = 0.02
+
 
 @dataclass(frozen=True, slots=True)
 class _Pass:
@@ -117,6 +119,18 @@ class Carrier(ABC):
                 await trio.lowlevel.checkpoint()
             return False
         return True
+
+    async def catch_up(self) -> None:
+        """Waits until the target shows what the source's newest version has now, whoever carries that."""
+        tip, signals = self.source.ledger.tip, self.source.changed | self.target.changed
+        while True:
+            firings, mark = signals.firings, await self._to.fetcher.retrying(self.mark)
+            if mark is not None and mark.version >= CarriedVersion(tip.generation, tip.number):
+                return
+            if await self.has_carried(Tree.opened(self._from.node_store, self.source.ledger.tip.version.body.root)):
+                return
+            await signals.until_changed(lambda: signals.firings, firings)
+            await trio.sleep(REST_S)
 
     async def carry(self) -> None:
         """Brings over the source's newest version, unless another device has."""

@@ -96,12 +96,16 @@ class DirectoryMove:
 
     async def catch_up(self) -> None:
         """Waits until what has committed in the old volume shows in the new, unless a program holds that up."""
-        while not (await self._is_over() or await self.carrier.has_carried(self._committed(self.carrier.source))):
-            await self._signals.wait(trio.current_time() + RETRY_S)
-            await trio.sleep(REST_S)
+        if not await self._is_over():
+            await self.carrier.catch_up()
         if await self.carrier.has_directory():
             await self._signals.until(lambda: self.has_switched or self.busy_path is not None)
         await self._workspace.view.invalidate([])
+
+    async def until_handed_back(self) -> None:
+        """After `unshare`, waits until none of this device's work is in the nested volume alone."""
+        shared, own_id = self._workspace.working.layers.shared, self._parent.device.id
+        await self._signals.until(lambda: self.has_switched and not has_switched(shared, self._volume, own_id))
 
     async def _keep_carrying(self) -> None:
         source, target = self.carrier.source, self.carrier.target

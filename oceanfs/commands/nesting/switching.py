@@ -6,7 +6,7 @@ that could not follow it. The ignored files, which no carrier sees, move in the 
 
 import os
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import trio
 
@@ -19,11 +19,13 @@ from oceanfs.volume.beneath import remove_beneath
 from oceanfs.volume.ignored_entries import directories_with_local_entries
 from oceanfs.volume.inode import Ino, Link
 from oceanfs.volume.layers import Layers, is_local
-from oceanfs.volume.nesting_marks import CarriedVersion
 from oceanfs.volume.units.kinds import unit_opened_at
 
-PATIENCE_S = 10
-"""A directory that never stops changing is switched after this long. Its last changes then show a moment later."""
+FIRST_PATIENCE_S, LAST_PATIENCE_S = 1, 60
+"""If the directory does not stop changing for this long, its programs are made to wait while the last is carried."""
+PAUSE_S = 3
+BUSY_S = 1
+"""A program that has held the switch up for this long is reported."""
 POLL_S = 0.5
 """Nothing reports that a program has closed a file or ended."""
 
@@ -32,12 +34,11 @@ class Switch:
     """One device's move from a carrier's source to its target."""
 
     def __init__(self, carrier: Carrier, shown: ShownFolder) -> None:
+        """`shown` is the source."""
         self._carrier, self._shown = carrier, shown
         self._from, self._to = carrier.source.require_workspace(), carrier.target.require_workspace()
         self._old, self._new = self._from.working.layers, self._to.working.layers
-        self._needed: CarriedVersion | None = None
-        """A version of the source that has all that this device wrote before it began to switch."""
-        self._needed_since_s = 0.0
+        self._busy_since: tuple[str | None, float] = None, 0.0
         self.busy_path: str | None = None
         """The file or repository, from the directory, whose program the switch is waiting for."""
 
@@ -48,13 +49,23 @@ class Switch:
             top := await self._from.fetcher.retrying(self._carrier.source_top, self._old.shared)
         ):
             await pass_on_trust(self._from, top, self._to)
+        patience_s = FIRST_PATIENCE_S
+        due_s = trio.current_time() + patience_s
         while True:
             firings = signals.firings
-            with self._carrier.target.collector.paused():
-                if await self._is_ready(on_busy):
+            with self._carrier.target.collector.paused(), ExitStack() as pause:
+                await copy_blocks(await self._from.fetcher.retrying(self._ignored_refs), self._from, self._to)
+                is_carried = await self._is_all_carried()
+                if not is_carried and trio.current_time() >= due_s and await self._may_pause():
+                    pause.enter_context(self._shown.paused())
+                    is_carried = await self._carry_own_work()
+                    patience_s = min(2 * patience_s, LAST_PATIENCE_S)
+                    due_s = trio.current_time() + patience_s
+                if (busy := self._busy(is_carried=is_carried)) is None and is_carried:
                     moved = self._move_ignored()
                     show()
                     break
+            self._note_busy(busy, on_busy)
             await trio.sleep(POLL_S / 10)
             await signals.until_changed(lambda: signals.firings, firings, trio.current_time() + POLL_S)
         await self._carrier.target.store.sync()
@@ -64,41 +75,43 @@ class Switch:
                     remove_beneath(self._old.local, ino)
                     self._old.local.remove(ino, link)
 
-    async def _is_ready(self, on_busy: Callable[[], None]) -> bool:
-        """If it returns true, it has not yielded since it found that."""
+    async def _is_all_carried(self) -> bool:
+        """If it returns true, it has not yielded since it found that. So too for `_carry_own_work`."""
         carrier, retrying = self._carrier, self._from.fetcher.retrying
-        shown = (await retrying(self._from.present)).tree
-        if not (await carrier.has_carried(shown) or await self._has_waited_enough()):
+        if not await carrier.has_carried(shown := (await retrying(self._from.present)).tree):
             return False
-        await copy_blocks(await retrying(self._ignored_refs), self._from, self._to)
         latest = (await retrying(self._from.present)).tree
-        if await carrier.differ(shown, latest) and not await self._has_waited_enough():
-            return False
-        try:
-            if self._from.present().tree.root != latest.root and not self._is_late:
-                return False
-            busy = self._busy()
-        except MissingBlock as missing:
-            await self._to.fetcher.fetch_missing(missing)
-            return False
-        if busy != self.busy_path:
-            self.busy_path = busy
+        return not await carrier.differ(shown, latest) and self._from.present().tree.root == latest.root
+
+    async def _may_pause(self) -> bool:
+        carrier = self._carrier
+        has_begun = await self._to.fetcher.retrying(carrier.mark) is not None
+        return (
+            has_begun and carrier.source.can_commit and carrier.target.can_commit and not self._busy(is_carried=False)
+        )
+
+    async def _carry_own_work(self) -> bool:
+        """What other devices write in the old volume meanwhile shows a moment later."""
+        carrier = self._carrier
+        with trio.move_on_after(PAUSE_S):
+            await self._from.fetcher.retrying(self._from.publisher.publish)
+            last = self._from.publisher.last_update
+            await carrier.source.require_strict_calls().flush()
+            if self._to.may_write:
+                await carrier.carry()
+            await carrier.catch_up()
+            self._from.publisher.publish()
+            return last == self._from.publisher.last_update
+        return False
+
+    def _note_busy(self, path: str | None, on_busy: Callable[[], None]) -> None:
+        if path != self._busy_since[0]:
+            self._busy_since = path, trio.current_time()
+        if (lasting := path if trio.current_time() >= self._busy_since[1] + BUSY_S else None) != self.busy_path:
+            self.busy_path = lasting
             on_busy()
-        return busy is None
 
-    @property
-    def _is_late(self) -> bool:
-        return self._needed is not None and trio.current_time() > self._needed_since_s + PATIENCE_S
-
-    async def _has_waited_enough(self) -> bool:
-        source = self._carrier.source
-        if self._needed is None and all(each.body.writer != source.id for each in source.ledger.pending):
-            tip = source.ledger.tip
-            self._needed, self._needed_since_s = CarriedVersion(tip.generation, tip.number), trio.current_time()
-        mark = await self._to.fetcher.retrying(self._carrier.mark)
-        return self._is_late and mark is not None and self._needed is not None and mark.version >= self._needed
-
-    def _busy(self) -> str | None:
+    def _busy(self, *, is_carried: bool) -> str | None:
         """Returns the path of something that a program is using, and could not go on using after the switch."""
         files = self._from.working.files
         files.in_progress.end_commands()
@@ -114,16 +127,16 @@ class Switch:
             link = self._old.tree_of(ino).first_link(ino)
             unit = link and unit_opened_at(self._old.shared, link)
             is_held = self._shown.is_locked(ino) or (unit is not None and unit.is_kept_while_open)
-            if is_held or (access.writing and not is_local(ino) and not self._is_same_in_target(ino, path)):
+            is_written = access.writing and not is_local(ino)
+            is_unlike = is_written and (files.in_progress.is_writing(ino) or (is_carried and self._differs(ino, path)))
+            if is_held or is_unlike:
                 return os.fsdecode(path)
         return None
 
-    def _is_same_in_target(self, ino: Ino, path: bytes) -> bool:
+    def _differs(self, ino: Ino, path: bytes) -> bool:
         top = self._carrier.target_top(self._new.shared)
         twin = top and self._new.find(path, top)
-        content = self._from.working.files.flushed_content(ino)
-        is_whole = not self._from.working.files.in_progress.is_writing(ino)
-        return is_whole and twin is not None and self._new.inode(twin).content == content
+        return twin is None or self._new.inode(twin).content != self._from.working.files.flushed_content(ino)
 
     def _path_of(self, ino: Ino) -> bytes | None:
         """Returns an inode's path from the directory, or None if it is elsewhere."""
