@@ -94,6 +94,18 @@ class ProgramTracker:
     def close(self) -> None:
         self._processes.close()
 
+    def give(self, other: "ProgramTracker", twin_of: Callable[[Link], Link | None]) -> None:
+        """Tells the tracker of another folder, which shows these names from now on, what programs have read of them."""
+        self.saves.give(other.saves, twin_of, lambda process: other._processes.of(process.pid))
+
+    def continued(self, handle: FileHandle, ino: Ino) -> FileHandle:
+        """Returns this folder's handle for a file that was opened in another."""
+        opener = None if handle.opener is None or handle.opener.is_forgotten else self._processes.of(handle.opener.pid)
+        link = self._layers.tree_of(ino).first_link(ino)
+        return FileHandle(
+            handle.node, handle.access, handle.opener_uid, opener=opener, link=link, is_direct=handle.is_direct
+        )
+
     def must_wait(self, ino: Ino, thread: int) -> bool:
         """Whether opening this file begins the use of a unit that has news to show, or to publish."""
         if not (self._view.is_behind or self._working.withheld or self._working.is_holding_back):

@@ -6,7 +6,7 @@ only to back it up, so a save that follows such a read at once is judged by its 
 """
 
 import time
-from collections.abc import Container
+from collections.abc import Callable, Container
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from oceanfs.volume.units.kinds import unit_opened_at
 from oceanfs.volume.units.plain import PlainFile
 from oceanfs.volume.units.repository import Repository
 from oceanfs.volume.working import WorkingCopy
-from oceanfs.workspace.view import View
+from oceanfs.workspace.view import SEVERAL_DEVICES, View
 from oceanfs.workspace.view_steps import ArrivedFile, ViewStep
 
 MAX_REMEMBERED_FILES = 20_000
@@ -173,6 +173,27 @@ class StaleSaves:
             reader.vacated = None
             reader.rereads.pop(unseen.link, None)
             self._note_known(reader, unseen.link)
+
+    def give(
+        self, other: "StaleSaves", twin_of: Callable[[Link], Link | None], there: Callable[[Process], Process | None]
+    ) -> None:
+        """Passes on what processes know of the files that another folder shows from now on, under their twin names."""
+        for process, reader in self._readers.items():
+            for link in list(reader.read):
+                with suppress(MissingBlock):
+                    if (twin := twin_of(link)) is None or (heir := there(process)) is None:
+                        continue
+                    outdated, known = self._outdated(reader, link), self._content_at(link)
+                    del reader.read[link]
+                    reader.outdated.pop(link, None)
+                    other._note_known(follower := other._readers.setdefault(heir, _Reader()), twin)
+                    ino = other._working.layers.lookup(*twin)
+                    if ino is not None and (outdated or known != other._content_at(twin)):
+                        follower.outdated[twin] = (outdated or _Outdated(known, SEVERAL_DEVICES, ino))._replace(ino=ino)
+
+    def _content_at(self, link: Link) -> Content:
+        layers = self._working.layers
+        return Content() if (ino := layers.lookup(*link)) is None else layers.inode(ino).content
 
     def _note_known(self, reader: _Reader, link: Link) -> None:
         reader.outdated.pop(link, None)

@@ -12,6 +12,7 @@ from oceanfs.blocks.names import MissingBlock
 from oceanfs.mount.invalidation import Invalidator
 from oceanfs.mount.operations import Operations
 from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.records import Inherited
 from oceanfs.volume.working import WorkingCopy
 
 
@@ -45,6 +46,12 @@ def transfer_nodes(source: TransferSide, target: TransferSide) -> None:
         target.invalidator.attributes_of(node)
         moved[node] = source.top
     source.operations.give_handles(moved, target.operations)
+    twins = Inherited(source.working.layers.shared, {source.top: target.top}.get, target.working.layers.shared.entry)
+
+    def twin_of(link: Link) -> Link | None:
+        return None if (directory := twins.of(link.parent)) is None else Link(directory, link.name)
+
+    source.operations.programs.give(target.operations.programs, twin_of)
 
 
 def _pairs(

@@ -303,10 +303,8 @@ class Operations(ReadOperations):
                 del self._files[fh]
                 self._appenders.discard(fh)
                 self._working.close(moved[handle.node], handle.access, handle)
-                other._working.files.opened(other._nodes.ino(handle.node), handle.access)
-                other._add_handle(
-                    fh, FileHandle(handle.node, handle.access, handle.opener_uid, is_direct=handle.is_direct)
-                )
+                other._working.files.opened(ino := other._nodes.ino(handle.node), handle.access)
+                other._add_handle(fh, other.programs.continued(handle, ino))
         self.raw.note_transfers(self._nodes, bool(self._appenders))
 
     def _set_xattr(self, ino: Ino, name: bytes, value: bytes | None) -> None:

@@ -246,3 +246,15 @@ def test_a_path_that_cannot_be_shared_gets_a_sentence_that_says_why(fleet: Fleet
     assert not ann.client.call(ListNested())
     ann.client.call(Share("project/inner"))
     assert "is shared already" in ann.refusal("share", top)
+
+
+def test_an_editor_that_read_a_file_before_the_share_does_not_save_over_a_guests_change(fleet: Fleet) -> None:
+    (ann,) = fleet.mounted("ann")
+    top = project(ann, plan="one")
+    buffer = (top / "plan").read_text()
+    gus = guest_of(fleet, ann, "project")
+    (gus.root / "plan").write_text("from gus")
+    gus.sync()
+    ann.sync()
+    (top / "plan").write_text(buffer + " and two")
+    assert sorted(texts(top).values()) == ["from gus", "one and two"]

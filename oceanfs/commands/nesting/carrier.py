@@ -232,18 +232,25 @@ class OutwardCarrier(Carrier):
         return base, await self._numbering(source, target)
 
     async def _numbering(self, source: Tree, holder: Tree) -> Numbering:
-        """Keeps the number of each inode that `holder` has beneath the directory, as the same kind of thing."""
-        theirs, ours, kinds = Records(source), Records(holder), dict[Ino, int]()
+        """Keeps the number of each inode that `holder` has beneath the directory, as the same kind of thing.
+
+        The first number of a file that has been saved over is kept too, for as long as no inode has it.
+        """
+        theirs, ours, kinds = Records(source), Records(holder), dict[Ino, int | None]()
         if (top := await self._to.fetcher.retrying(self.target_top, ours)) is not None:
             for key, value in (await Mirror(holder, top, Ino, self._to.fetcher).content()).items():
-                if (split := split_key(key))[1] == KeyKind.INODE and split[0] not in (ROOT, top):
-                    kinds[split[0]] = stat.S_IFMT(Inode.from_value(value).mode)
+                ino, kind, _ = split_key(key)
+                if kind == KeyKind.INODE and ino not in (ROOT, top):
+                    kinds[ino] = stat.S_IFMT(Inode.from_value(value).mode)
+                elif kind == KeyKind.HEIR:
+                    kinds.setdefault(ino, None)
         secret = self.target.ledger.chain.version(0).id
 
         def number(ino: Ino) -> Ino:
             if ino == ROOT:
                 return self._directory
-            if ino in kinds and (inode := theirs.inode(ino)) is not None and stat.S_IFMT(inode.mode) == kinds[ino]:
+            inode = theirs.inode(ino) if ino in kinds else None
+            if ino in kinds and (inode is None or stat.S_IFMT(inode.mode) == kinds[ino]):
                 return ino
             return number_after_unshare(secret, self._volume, ino)
 
