@@ -89,7 +89,11 @@ async def test_a_member_reaches_only_its_own_folder_and_lists_it_in_pages(tmp_pa
     for module in (depot, member):
         monkeypatch.setattr(module, "PAGE_ENTRIES", 2)
     ledger = SimpleNamespace(tip=SimpleNamespace(volume=b"v" * 32), roster=SimpleNamespace(may_write=lambda id: True))
-    keeper, ann, bob = depot.FragmentStore(ledger, SimpleNamespace(spare_bytes=1 << 40), None), b"a" * 32, b"b" * 32
+    keeper, ann, bob = (
+        depot.FragmentStore(ledger, SimpleNamespace(spare_for_others_bytes=1 << 40), None),
+        b"a" * 32,
+        b"b" * 32,
+    )
     keeper.configure(tmp_path / "archive", MIB)
     names, target = [f"{number:032x}.2.0" for number in range(5)], member.MemberTarget(keeper, ann)
     target._ask = lambda message: keeper.serve(ann, message(0))
