@@ -1,5 +1,6 @@
 """What a block is called, and what it takes to read one."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Annotated, NewType, Self
 
@@ -47,3 +48,5 @@ class MissingBlock(OceanError):
         self.name = name
         self.soon = soon
         """The reader is about to need these other absent blocks too."""
+        self.fetch: Callable[[MissingBlock], Awaitable[None]] | None = None
+        """What fetches the block, if it is of another volume than the one that the operation began in."""

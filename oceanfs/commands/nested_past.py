@@ -12,7 +12,6 @@ from oceanfs.api.mount_table import encode_path
 from oceanfs.api.nested_history import GetVguid, LocatePast, LocateShare, PastPlace
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.nesting.shared_directories import SharedDirectories
-from oceanfs.commands.times import local_time
 from oceanfs.errors import OceanError
 from oceanfs.history.roster import NestedFolder
 from oceanfs.volume.describe import is_within
@@ -20,7 +19,7 @@ from oceanfs.volume.inode import ROOT, Ino
 from oceanfs.volume.nesting_marks import emptying_of, find_mark, has_switched
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import PastState
-from oceanfs.volume.when import BadWhen, Moment, VersionNumber, parse_when
+from oceanfs.volume.when import BadWhen, Moment, VersionNumber, moment_text, parse_when
 
 
 class NestedAbsent(OceanError):
@@ -98,11 +97,11 @@ async def shown_in_place(outer: PathAtTime, past: PastState, directory: Ino) -> 
             if is_here or await retrying(_has_left, context, past, folder):
                 raise NestedAbsent("That shared directory is not open on this device; see `oceanfs-ctl status`.")
             continue
-        when = outer.when if outer.when is None or outer.when.startswith("@") else f"@{local_time(past.time_ns)}"
-        inner = PathAtTime(nested, b"", when)
-        with suppress(BadWhen):
-            if is_here or await _has_content(nested, await _state(inner)):
-                return inner
+        if outer.when is None:
+            return PathAtTime(nested, b"", None)
+        if beside := await nested.device.fetcher.retrying(nested.device.workspace.state_beside, past, outer.when):
+            return PathAtTime(nested, b"", beside[0])
+        inner = PathAtTime(nested, b"", outer.when if outer.when.startswith("@") else moment_text(past.time_ns))
         if await retrying(emptying_of, past.tree, folder.volume) and not folder.ended:  # The parent's copy is empty.
             root = await nested.device.fetcher.retrying(Records((await _state(inner)).tree).__getitem__, ROOT)
             if not root.children:

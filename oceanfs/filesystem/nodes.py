@@ -62,6 +62,10 @@ class MountNodes:
         self.handle_numbers = count(1)
         self.spare = filterfalse(self.owners.__contains__, count(FIRST_SPARE_NODE))
 
+    def counter_of(self, node: int) -> "NodeTable":
+        """Returns the table that counts a node's lookups."""
+        return self.lenders.get(node) or self.owners.get(node) or self.owners[ROOT]
+
 
 class NodeTable(InodeCache):
     """The nodes of one folder that the kernel knows, with how often it has looked each up."""

@@ -16,7 +16,7 @@ from oceanfs.screening.git_files import GitFiles
 from oceanfs.volume.inode import Content, FsError, Ino, Inode
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import PastState, find_snapshot, list_snapshots
-from oceanfs.volume.when import BadWhen, check_snapshot_name
+from oceanfs.volume.when import BadWhen, check_snapshot_name, moment_text
 from oceanfs.workspace.workspace import Workspace
 
 LISTED_VERSIONS = 20
@@ -36,6 +36,13 @@ def _second_in(name: bytes) -> int | None:
     except ValueError:
         return None
     return second if second >= 0 and _dated_name(second) == name else None
+
+
+def when_of(state: PastRoot) -> str:
+    """Returns the WHEN by which a state was reached."""
+    above, _, name = state.spelling.rpartition(b"/")
+    second = _second_in(name) if above == BY_TIME else None
+    return os.fsdecode(name) if second is None else moment_text(second * 10**9)
 
 
 class PastTrees:

@@ -45,7 +45,7 @@ class ShownFolder:
         names = self.workspace.working.names
         names.hidden.add(directory)
         if folder is not None:
-            folder.outer = self, directory
+            folder.outer, self.workspace.nested[directory] = (self, directory), folder.workspace
             folder.workspace.working.names.scopes.inherit(lambda: names.scope_of(directory))
         if self.section is not None:
             self.section.show(directory, folder, is_switch=is_switch)
@@ -87,4 +87,5 @@ class ShownFolder:
     def _release(self, directory: Ino) -> None:
         if (shown := self.nested.get(directory)) is not None:
             shown.outer = None
+            del self.workspace.nested[directory]
             shown.workspace.working.names.scopes.inherit(None)

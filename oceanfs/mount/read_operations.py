@@ -13,8 +13,8 @@ import trio
 from pyfuse3 import EntryAttributes, RequestContext
 
 from oceanfs.blocks.names import MissingBlock
-from oceanfs.filesystem.nodes import NodeTable, PastNode, SnapshotsNode, Virtual
-from oceanfs.filesystem.past_trees import PastTrees
+from oceanfs.filesystem.nodes import NodeTable, PastNode, PastRoot, SnapshotsNode, Virtual
+from oceanfs.filesystem.past_trees import PastTrees, when_of
 from oceanfs.filesystem.programs import FileHandle, ProgramTracker
 from oceanfs.filesystem.stalled_reads import StalledReads
 from oceanfs.filesystem.xattrs import CAPABILITIES, check_xattr_name, is_listed
@@ -24,8 +24,9 @@ from oceanfs.screening.git_files import GitFiles
 from oceanfs.volume.acl import shown_xattr
 from oceanfs.volume.extents import read_content
 from oceanfs.volume.files import APPEND, OVERWRITE
-from oceanfs.volume.inode import MAX_NAME_BYTES, SNAPSHOTS, Content, FsError, Ino, Inode, Link, Owner
+from oceanfs.volume.inode import MAX_NAME_BYTES, ROOT, SNAPSHOTS, Content, FsError, Ino, Inode, Link, Owner
 from oceanfs.volume.records import Records
+from oceanfs.volume.snapshots import PastState
 from oceanfs.workspace.workspace import Workspace
 
 _DOTS = (b".", b"..")
@@ -63,6 +64,7 @@ class ReadOperations(pyfuse3.Operations):
         self._listings: dict[int, _Listing] = {}
         self.initialised = trio.Event()
         self.raw = raw
+        self.nested: dict[Ino, ReadOperations] = {}
 
     @property
     def handles(self) -> Mapping[int, FileHandle]:
@@ -168,7 +170,7 @@ class ReadOperations(pyfuse3.Operations):
                     listing.served.append(name)
                     listing.offsets[name] = len(_DOTS) + len(listing.served)
                 if not pyfuse3.readdir_reply(token, name, entry, listing.offsets[name]):
-                    self._nodes.forget(entry.st_ino, 1)
+                    self._nodes.shared.counter_of(entry.st_ino).forget(entry.st_ino, 1)
                     return
                 has_replied = True
         except MissingBlock:
@@ -253,12 +255,24 @@ class ReadOperations(pyfuse3.Operations):
         return self._layers.tree_of(ino), ino
 
     def _entry_in(self, parent: int, name: bytes, found: Ino | Virtual) -> EntryAttributes:
+        if isinstance(found, PastNode) and (nested := self.nested.get(found.ino)) is not None:
+            past = PastState(self._past.records(found).draft.base, found.state.time_ns, None)
+            if (beside := nested.entry_beside(past, when_of(found.state), b"%d" % parent)) is not None:
+                return beside
         entry = self._entry(found)
         if self._nodes.is_lent(entry.st_ino):
             entry.attr_timeout = 0
         if isinstance(found, PastNode) and stat.S_ISDIR(entry.st_mode):
             self._nodes.note_past_directory(entry.st_ino, parent, name)
         return entry
+
+    def entry_beside(self, outer: PastState, when: str, place: bytes) -> EntryAttributes | None:
+        """Returns this nested folder's root as it was at a state of its parent. Each `place` has a node of its own."""
+        with self._workspace.own_blocks():
+            if (found := self._workspace.state_beside(outer, when)) is None:
+                return None
+            spelling, past = place + b"/" + found[0].encode(), found[1]
+            return self._entry(PastNode(PastRoot(ROOT, spelling, past.tree.root, ROOT, past.time_ns), ROOT))
 
     def _entry(self, found: Ino | Virtual) -> EntryAttributes:
         """Returns the attributes of what was found. It counts a lookup, but only after all that could fail."""

@@ -113,7 +113,7 @@ class FolderRouter:
 
     async def _forget(self, forgotten: Sequence[tuple[int, int]]) -> None:
         for node, lookups in forgotten[:1] if forgotten[0][0] == TAKEN_NODE else forgotten:
-            nodes = self._shared.lenders.get(node) or self._shared.owners.get(node, self._top)
+            nodes = self._shared.counter_of(node)
             if (handlers := self._handlers.get(nodes)) is None:
                 nodes.forget(node, lookups)
             else:

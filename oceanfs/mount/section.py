@@ -132,6 +132,7 @@ class MountSection:
             section = self._nested[directory] = MountSection(folder, parts)
             section.operations.programs.watch_removals()
             section.open()
+            self.operations.nested[directory] = section.operations
             self._invalidator.nodes.graft(directory, section._invalidator.nodes)
             self.operations.before_removing[directory] = section._before_removal
             if self._nursery is not None:
@@ -199,6 +200,7 @@ class MountSection:
         """Returns whether the directory was covered."""
         if (section := self._nested.pop(directory, None)) is not None:
             section.close()
+            del self.operations.nested[directory]
         return self.operations.before_removing.pop(directory, None) is not None
 
     def _look_up_again(self, directory: Ino) -> None:

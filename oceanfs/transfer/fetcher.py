@@ -113,6 +113,8 @@ class Fetcher(BlockRequests):
                 await self.fetch_missing(missing)
 
     async def fetch_missing(self, missing: MissingBlock) -> None:
+        if missing.fetch is not None and missing.fetch != self.fetch_missing:
+            return await missing.fetch(missing)
         for _ in range(MAX_TIMEOUTS):
             with trio.move_on_after(self.timeout_s):
                 return await self._fetch_missing(missing)

@@ -48,6 +48,11 @@ def snapshot_key(name: bytes) -> bytes:
     return key_for(VOLUME, KeyKind.SNAPSHOT, name)
 
 
+def companion_name(past: PastState) -> str:
+    """Names the snapshot of a nested folder that belongs to one of its parent's. It tells guests only the time."""
+    return f"parent-{past.time_ns}"
+
+
 def find_snapshot(records: Records, name: bytes) -> PastState | None:
     value = records.draft.get(snapshot_key(name))
     return None if value is None else _past(records, value)

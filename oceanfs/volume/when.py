@@ -3,7 +3,7 @@
 import os
 import re
 from dataclasses import dataclass
-from datetime import date
+from datetime import UTC, date, datetime
 
 from oceanfs.errors import OceanError
 from oceanfs.volume.amounts import parse_duration_s as parse_duration_s
@@ -95,3 +95,9 @@ def _moment_ns(text: str, now_ns: int) -> int:
     raise BadWhen(
         f"{'@' + text!r} is not a time{cause}; write it as @2026-12-21, @2026-12-21T14:30, @yesterday or @2h-ago."
     )
+
+
+def moment_text(time_ns: int) -> str:
+    """Returns the WHEN of a time, rounded up so that it names the state then and not the one before."""
+    seconds, microseconds = divmod(-(-time_ns // 1000), 10**6)
+    return "@" + datetime.fromtimestamp(seconds, UTC).replace(microsecond=microseconds).isoformat("T", "microseconds")

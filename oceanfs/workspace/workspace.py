@@ -39,10 +39,19 @@ from oceanfs.volume.files import InodeCache
 from oceanfs.volume.followed_path import place_in
 from oceanfs.volume.ignore import Ignores
 from oceanfs.volume.inode import FsError, Ino, InodeNumbers
+from oceanfs.volume.nesting_marks import find_mark
 from oceanfs.volume.records import Records
 from oceanfs.volume.settings import Setting
-from oceanfs.volume.snapshots import PastState, UnmergedWork, add_snapshot, delete_snapshot, find_snapshot
-from oceanfs.volume.when import BadWhen, check_snapshot_name
+from oceanfs.volume.snapshots import (
+    PastState,
+    UnmergedWork,
+    add_snapshot,
+    companion_name,
+    delete_snapshot,
+    find_snapshot,
+    list_snapshots,
+)
+from oceanfs.volume.when import BadWhen, check_snapshot_name, moment_text
 from oceanfs.volume.working import WorkingCopy
 from oceanfs.workspace.applier import Applier
 from oceanfs.workspace.audit import MergeAudit, MergeMismatch
@@ -102,6 +111,8 @@ class Workspace:
         self._audit = MergeAudit(identity.id, ledger, fetcher, self._applier, self._keep_as_snapshot)
         self.open_in_past: dict[int, Ref] = {}
         """For each handle on a file under `.snapshots`, the root of the state that it is in."""
+        self.nested: dict[Ino, Workspace] = {}
+        """The running folders that are shown in the places of these directories."""
         self._held: dict[object, Callable[[], Iterable[Ref]]] = {}
 
     def tasks(self) -> list[Task]:
@@ -286,15 +297,53 @@ class Workspace:
         past = self.state_at(when)
         if when is None or find_snapshot(layers.shared, os.fsencode(when)) is None:
             past = replace(past, purges=len(self._ledger.retained.purges.done))
+        for nested in self.nested.values():
+            nested._accompany(past, when)
         with layers.change():
             add_snapshot(layers.shared, name, past)
         return past
 
+    def _accompany(self, outer: PastState, when: str | None) -> None:
+        """Keeps this nested folder's state for as long as its parent's snapshot lasts."""
+        name = companion_name(outer)
+        with self.own_blocks():
+            if find_snapshot(self.working.layers.shared, name.encode()) is None:
+                if when is None:
+                    self.create_snapshot(name)
+                elif (found := self.state_beside(outer, when)) is not None:
+                    self.create_snapshot(name, found[0])
+
+    def state_beside(self, outer: PastState, when: str) -> tuple[str, PastState] | None:
+        """Returns a WHEN and the state that this nested folder had at its parent's `when`, if it had content yet.
+
+        A time is taken as it is, since the parent's state may be from long before it.
+        """
+        if not when.startswith("@"):
+            name = companion_name(outer)
+            when = name if find_snapshot(self.working.layers.shared, name.encode()) else moment_text(outer.time_ns)
+        with suppress(BadWhen):
+            if find_mark((past := self.state_at(when)).tree, self._ledger.tip.volume) is not None:
+                return when, past
+        return None
+
+    @contextmanager
+    def own_blocks(self) -> Iterator[None]:
+        """Surrounds work for another folder, whose fetcher could not get the blocks that this one lacks."""
+        try:
+            yield
+        except MissingBlock as missing:
+            missing.fetch = missing.fetch or self.fetcher.fetch_missing
+            raise
+
     def delete_snapshot(self, text: str) -> None:
         self.publisher.check_may_write()
         name, layers = os.fsencode(text), self.working.layers
-        if find_snapshot(layers.shared, name) is None:
+        if (past := find_snapshot(layers.shared, name)) is None:
             raise BadWhen(f"There is no snapshot named {text!r}; see `oceanfs-ctl snapshot list`.")
+        if self.nested and sum(each.time_ns == past.time_ns for each in list_snapshots(layers.shared).values()) == 1:
+            for nested in self.nested.values():
+                with nested.own_blocks(), suppress(BadWhen):
+                    nested.delete_snapshot(companion_name(past))
         with layers.change():
             delete_snapshot(layers.shared, name)
 

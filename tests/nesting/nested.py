@@ -3,6 +3,7 @@
 import copy
 import os
 
+import oceanfs
 from oceanfs.api.nesting import Share
 from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import Device, Fleet, wait_for
@@ -45,4 +46,4 @@ def texts_are(expected: dict[str, str], *directories) -> None:
 
 
 def has_hidden_copy(device: Device, path: str = "project") -> bool:
-    return bool(os.listdir(device.root / ".snapshots" / str(device.sync()) / path))
+    return bool(oceanfs.open(device.state).list(path, at=device.sync()).entries)

@@ -106,3 +106,20 @@ def test_a_folder_that_cannot_start_gives_an_error_and_not_the_stale_copy(fleet:
     key.with_suffix(".away").rename(key)
     ann.restart()
     assert texts(ann.root) == {"project/plan": "one", "diary": "two"}
+
+
+def test_a_snapshot_of_the_parent_has_the_shared_directory_as_it_was(sharing) -> None:
+    _, ann, gus, top = sharing
+    (top / "dated").write_text("then")
+    (ann.root / ".snapshots/private-name").mkdir()
+    (top / "dated").write_text("now")
+    ann.sync()
+    gus.sync()
+    assert (ann.root / ".snapshots/private-name/work/project/dated").read_text() == "then"
+    assert "dated" in [each.name for each in (ann.root / ".snapshots/private-name/work").rglob("*")]
+    ann.ctl("export", "/work", copy := ann.home / "copy", "--at", "private-name")
+    assert (copy / "project/dated").read_text() == "then"
+    (companion,) = (name for name in os.listdir(gus.root / ".snapshots") if not name.isdigit())
+    assert companion.startswith("parent-")
+    (ann.root / ".snapshots/private-name").rmdir()
+    assert companion not in os.listdir(top / ".snapshots")

@@ -79,6 +79,7 @@ def test_edits_of_a_device_that_was_offline_merge_with_the_guests(fleet: Fleet) 
     (gus.root / "notes.txt").write_text("a\nb\nc\nd\ne\nf\nG\n")
     (gus.root / "clash").write_text("gus's")
     gus.sync()
+    assert "until all your devices have switched" in ann.refusal("purge", top / "old", "--yes")
 
     bob.go_online()
     settle(bob, ann)

@@ -23,6 +23,7 @@ from oceanfs.volume.excision import Excision
 from oceanfs.volume.followed_path import FollowedPath
 from oceanfs.volume.inode import Ino
 from oceanfs.volume.merge_log import forget_merges
+from oceanfs.volume.nesting_marks import find_mark
 from oceanfs.volume.purge_marks import add_marks
 from oceanfs.volume.records import Records
 from oceanfs.volume.snapshots import list_snapshots, replace_snapshot
@@ -30,6 +31,8 @@ from oceanfs.volume.snapshots import list_snapshots, replace_snapshot
 
 @handles(ForecastPurge)
 async def forecast_purge(context: Context, request: ForecastPurge) -> Purged:
+    await context.device.fetcher.retrying(_refuse_if_base, context.device, encode_path(request.path))
+
     async def survey() -> Purged:
         return await (await _Purge.begin(context.device, encode_path(request.path))).survey()
 
@@ -39,6 +42,7 @@ async def forecast_purge(context: Context, request: ForecastPurge) -> Purged:
 @handles(PurgePath)
 async def purge_path(context: Context, request: PurgePath) -> Purged:
     device = context.device
+    await device.fetcher.retrying(_refuse_if_base, device, encode_path(request.path))
     with device.collector.paused(), device.store.space.collecting():
         purge = await _Purge.begin(device, encode_path(request.path))
         purged = await purge.survey()
@@ -48,6 +52,15 @@ async def purge_path(context: Context, request: PurgePath) -> Purged:
         with trio.move_on_after(COMMIT_WAIT_S):
             await device.changed.until(lambda: device.ledger.retained.purges.below >= below)
     return purged
+
+
+def _refuse_if_base(device: Device, path: bytes) -> None:
+    mark = find_mark(device.require_workspace().working.base, device.ledger.tip.volume)
+    if device.parent is not None and mark is not None and mark.base.root and Records(mark.base).find(path):
+        raise OceanError(
+            "That is also kept as it was when shared, until all your devices have switched to the shared directory; "
+            "bring the others online or revoke them, and run this again."
+        )
 
 
 class _Purge:
