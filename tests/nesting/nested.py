@@ -1,7 +1,6 @@
 """A nested folder as a device of its own, for tests of who is in it."""
 
 import copy
-import os
 
 import oceanfs
 from oceanfs.api.nesting import Share
