@@ -11,7 +11,7 @@ from oceanfs.blocks.cache import clear_spare_caches
 from oceanfs.runtime.ticks import next_tick_s
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-QUIET_S, QUIET_SHARE = 15, 0.01
+QUIET_S, QUIET_SHARE = 15, 0.03
 """The process is idle when it has used less than this share of a core for this long."""
 MIN_GROWTH_BYTES = 2 << 20
 

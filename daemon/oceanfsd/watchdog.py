@@ -13,13 +13,14 @@ from pathlib import Path
 from oceanfs import syscalls
 from oceanfs.api.protocol import SOCKET_NAME
 from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.lock import is_shareable
 from oceanfs.statedir.systemd_unit import NO_VOLUME_STATUS
 
 log = logging.getLogger(__name__)
 
 INTERVAL_S, ENDING_INTERVAL_S = 1.0, 0.02
 QUIET_INTERVAL_S = 15
-"""For what the kernel does not tell of, such as another machine's change to a network filesystem."""
+"""For whatever the kernel does not tell of."""
 
 
 class PathChanges:
@@ -29,6 +30,8 @@ class PathChanges:
         self._inotify: int | None = None
         self._poll = select.poll()
         with suppress(OSError), ExitStack() as opened:
+            if is_shareable(directory):  # inotify knows nothing of other hosts' changes
+                return
             opened.callback(os.close, inotify := syscalls.inotify_init())
             opened.callback(os.close, mounts := os.open("/proc/self/mounts", os.O_RDONLY))
             changes = syscalls.IN_MODIFY | syscalls.IN_MOVE | syscalls.IN_DELETE | syscalls.IN_DELETE_SELF
