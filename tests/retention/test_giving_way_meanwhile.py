@@ -2,6 +2,7 @@
 
 import os
 import threading
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -11,7 +12,7 @@ from oceanfs.api.files import ExportTree
 from oceanfs.blocks.space import Space
 from oceanfs.commands.files import exporting
 from oceanfs.commands.upkeep import fsck
-from testkit.lone_voter import found, running
+from testkit.lone_voter import context_of, found, running
 
 MIB = 1 << 20
 
@@ -45,7 +46,7 @@ async def test_an_export_keeps_only_the_version_that_it_reads(solo, tmp_path, mo
         return prepare(*arguments)
 
     monkeypatch.setattr(exporting, "_prepare_destination", slow)
-    context = SimpleNamespace(device=solo.device, state=SimpleNamespace(require_outside=lambda path: None))
+    context = replace(context_of(solo.device), state=SimpleNamespace(require_outside=lambda path: None))
     request = ExportTree(path="file", destination=str(tmp_path / "out"), when=str(oldest))
     async with trio.open_nursery() as nursery:
         nursery.start_soon(exporting.export_tree, context, request)
