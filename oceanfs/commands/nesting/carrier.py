@@ -276,10 +276,13 @@ def _only_top(tree: Tree, top: Ino) -> Tree:
 
 
 def _deletes_all(found: _Pass) -> bool:
-    """Whether no file of the base is left, but for those that a merge kept against their deletion.
+    """Whether a merge kept something against its deletion, and no other file of the base is left.
 
-    That is how the directory looks after a device that did not know of the guests has deleted it.
+    That is how the directory looks after a device that did not know of the guests has deleted it, while another changed
+    it. If nothing had to be kept, the directory is there because only its files were meant to go.
     """
+    if all(split_key(key)[1] != KeyKind.CONFLICT for key in found.content):
+        return False
     changed = {key for key, _ in found.edits}
     for key, value in found.content.items():
         ino, kind, _ = split_key(key)
