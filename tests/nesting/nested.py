@@ -2,8 +2,8 @@
 
 import copy
 
-import oceanfs
 from oceanfs.api.nesting import Share
+from oceanfs.api.page import Browse
 from oceanfs.statedir.directory import StateDirectory
 from testkit.devices import Device, Fleet, wait_for
 from tests.trees import texts_so_far
@@ -45,4 +45,4 @@ def texts_are(expected: dict[str, str], *directories) -> None:
 
 
 def has_hidden_copy(device: Device, path: str = "project") -> bool:
-    return bool(oceanfs.open(device.state).list(path, at=device.sync()).entries)
+    return device.client.call(Browse(path, str(device.sync()))).entry.children > 0

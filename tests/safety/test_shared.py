@@ -3,14 +3,10 @@
 from oceanfs import Volume, always
 from oceanfs.api.nesting import Share
 from oceanfs.statedir.directory import StateDirectory
-from testkit.devices import ANY_PORT, Device, free_address, settle, wait_for
+from testkit.devices import ANY_PORT, free_address, settle, wait_for
 from tests.daemon.test_metrics import scrape
-from tests.nesting.nested import nested
+from tests.nesting.nested import has_hidden_copy, nested
 from tests.safety.test_devices import until, write
-
-
-def is_emptied(device: Device) -> bool:
-    return not Volume(device.state).list("project", at=device.sync()).entries
 
 
 def test_sharing_keeps_the_verdict_and_new_work_in_the_directory_lowers_it_whatever_a_guest_has(disks, fleet):
@@ -30,7 +26,7 @@ def test_sharing_keeps_the_verdict_and_new_work_in_the_directory_lowers_it_whate
     assert "'project' is shared with gus." in ann.ctl("status").stdout
 
     nested(ann).client.archive_now()
-    wait_for(lambda: is_emptied(ann), "the hidden copy to go")
+    wait_for(lambda: not has_hidden_copy(ann), "the hidden copy to go")
     until(ann, "safe", f"Version {archived} is on")
     ann.client.archive_now()
     write(gus, "new")
@@ -59,9 +55,9 @@ def test_the_hidden_copy_stays_until_a_storage_device_has_the_directory_and_faul
 
     ann.client.call(Share("project"))
     until(ann, "safe", "The same goes for the shared directory.")
-    assert not is_emptied(ann)
+    assert has_hidden_copy(ann)
     disks.run(box, "start")
-    wait_for(lambda: is_emptied(ann), "the hidden copy to go")
+    wait_for(lambda: not has_hidden_copy(ann), "the hidden copy to go")
     assert nested(box).status().copies == 2 and box.client.archive_status().shared[0].version
     for device in (ann, box):
         until(device, "safe", "The same goes for the shared directory.")

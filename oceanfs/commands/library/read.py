@@ -33,6 +33,7 @@ from oceanfs.commands.file_kinds import kind_of
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.library.lookup import Lookup, version_result
 from oceanfs.commands.library.selection import are_here, prefetch_ranges, send_range
+from oceanfs.commands.library.shared_paths import refuse_shared
 from oceanfs.errors import NotFound, NotLocal, OceanError, WrongKind
 from oceanfs.history.version import VersionRecord
 from oceanfs.keys.signed import Signed
@@ -57,12 +58,16 @@ FETCH_PATIENCE_S = 60
 
 @dataclass(frozen=True, slots=True)
 class _Read(Generic[Item]):
+    context: Context
     lookup: Lookup
     records: Records
     version: Version
     emit: Callable[[Item, bytes], Awaitable[None]]
 
     def find(self, path: bytes, kind: str | None = None) -> tuple[Ino, Inode]:
+        if (ledger := self.context.device.ledger).roster.nested:
+            wanted = path + b"/" if kind == "directory" else path
+            refuse_shared(self.context, ledger.chain.roster_at(self.version.number), self.records, [wanted])
         if (ino := self.records.find(path)) is None:
             raise NotFound(f"There is no {quoted(path)} in version {self.version.number}; check the path.")
         inode = self.records[ino]
@@ -115,7 +120,8 @@ async def _answer(
     async def run(lookup: Lookup, emit: Callable[[Item, bytes], Awaitable[None]]) -> T:
         nonlocal chosen
         chosen = chosen or await lookup.version(options.where, has_all and partial(has_all, subject))
-        return await work(_Read(lookup, Records(lookup.tree(chosen)), version_result(device, chosen), emit), subject)
+        read = _Read(context, lookup, Records(lookup.tree(chosen)), version_result(device, chosen), emit)
+        return await work(read, subject)
 
     async def fetch(key: Hashable) -> None:
         """Makes the same read again, this time waiting for what is missing, and discards the answer."""

@@ -14,6 +14,7 @@ from oceanfs.commands.agreement.updates import ARRIVAL_WAIT_S
 from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.library.lookup import Lookup, version_result
+from oceanfs.commands.library.shared_paths import refuse_shared_now
 from oceanfs.commands.library.transactions import publish_transaction, writable
 from oceanfs.device import Device
 from oceanfs.encoding.records import decode
@@ -22,7 +23,7 @@ from oceanfs.errors import NoSuchVersion, NotFound
 from oceanfs.history.version import GuardVerdict
 from oceanfs.keys.signed import Digest
 from oceanfs.ledger.ledger import UpdateState
-from oceanfs.volume.transaction import Branch, Condition, Predicate, Transaction
+from oceanfs.volume.transaction import Action, Branch, Condition, Predicate, Transaction
 from oceanfs.volume.where import Missing
 
 RECORD_PATIENCE_S = 30
@@ -40,6 +41,7 @@ async def submit(context: Context, request: Submit, caller: Caller[None]) -> str
     writable(device)
     given = decode(Transaction, _from_hex(request.transaction_hex))
     lookup = Lookup(device, Missing.WAIT, RECORD_PATIENCE_S)
+    await lookup.get(refuse_shared_now, context, _paths_in(given))
     rooted = replace(given, branches=await lookup.get(lambda: tuple(map(partial(_rooted, device), given.branches))))
     await caller.ask_for_bytes()
     return (await publish_transaction(device, rooted, piece)).hex()
@@ -60,6 +62,12 @@ async def await_outcome(context: Context, request: AwaitOutcome) -> Outcome:
     if outcome.status == "committed":
         await lookup.let_mount_follow()
     return outcome
+
+
+def _paths_in(transaction: Transaction) -> list[bytes]:
+    paths = [each.path for branch in transaction.branches for each in branch.conditions]
+    paths += [each.path for each in transaction.edits()]
+    return paths + [each.other for each in transaction.edits() if each.action is Action.RENAME]
 
 
 def _rooted(device: Device, branch: Branch) -> Branch:

@@ -11,12 +11,14 @@ from oceanfs.commands.caller import Caller
 from oceanfs.commands.handlers import Context, handles
 from oceanfs.commands.history.results import PAGE_S, as_change
 from oceanfs.commands.library.lookup import Lookup, version_result
+from oceanfs.commands.library.shared_paths import refuse_shared_now, shared_paths
 from oceanfs.device import Device
 from oceanfs.errors import Expired, NoSuchVersion, NotLocal
 from oceanfs.history.version import VersionRecord
 from oceanfs.keys.signed import Signed
 from oceanfs.transfer.differences import STEP_INODES, step_of_changes
 from oceanfs.volume.describe import Describer
+from oceanfs.volume.records import Records
 from oceanfs.volume.where import Missing
 
 
@@ -29,6 +31,7 @@ async def watch(context: Context, request: AwaitEvents, caller: Caller[EventPage
     if reached.id.hex() != request.after.vguid:
         raise _abandoned(request.after.number)
     while True:
+        await lookup.get(refuse_shared_now, context, [wanted + b"/"])
         await device.changed.until_changed(lambda: chain.tip.version.id, reached.id, deadline_s)
         if (newest := chain.tip.version).id == reached.id:
             break
@@ -59,9 +62,11 @@ async def _step(
     elif new.body.root.name != old.body.root.name:
         raise Expired(f"Version {number} is no longer kept; read what is there now, and watch anew.")
     before, after, first, is_event = lookup.tree(old), lookup.tree(new), 1, not path
+    hidden = await lookup.get(lambda: tuple(shared_paths(chain.roster_at(new.body.number), Records(after))))
     while changes := await lookup.get(step_of_changes, before, after, first):
         described = await lookup.get(Describer(before, after).describe, changes)
-        if found := [as_change(change) for change in described if change.touches(path)]:
+        shown = (each for each in described if not each.path.startswith(hidden))  # A hidden copy is emptied in time.
+        if found := [as_change(change) for change in shown if change.touches(path)]:
             is_event = True
             await caller.emit(EventPage(tuple(found)))
         if len(changes) < STEP_INODES:
