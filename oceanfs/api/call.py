@@ -121,6 +121,8 @@ def _reply_in(line: bytes | bytearray, expected_format: int) -> dict[str, Any]:
 
 
 def _ended(state: Path) -> NotRunning:
+    while state.parent.name == "nested" and (state.parent.parent / "store").is_dir():
+        state = state.parent.parent  # A nested folder runs in its parent's daemon.
     return NotRunning(f"The daemon ended before it answered; see {state / 'daemon.log'}.")
 
 

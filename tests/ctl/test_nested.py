@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from oceanfs import Client
+from oceanfs import Client, NotAllowed, Volume, always
+from oceanfs.api.call import _ended
 from oceanfs.api.nesting import Share, Unshare
 from oceanfs.ctl.target import CommandTarget
 from oceanfs.errors import OceanError
@@ -16,7 +17,7 @@ from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.folder_list import find_folder, list_folders
 from testkit.devices import Device, Fleet, apart, wait_for
 from tests.nesting.nested import has_hidden_copy
-from tests.trees import texts
+from tests.trees import texts, write
 
 BEFORE = {"plan": "first", "secret": "mine", "sub/old name": "kept"}
 
@@ -161,6 +162,47 @@ def test_the_parent_goes_offline_and_lists_conflicts_with_its_shared_directory(s
     (conflict,) = ann.json("conflicts")
     assert conflict["path"] == "work/project/clash" and (ann.root / conflict["copy"]).exists()
     assert [each["conflict"] for each in ann.json("conflicts", "/work")] == [conflict]
+
+
+def test_an_import_above_the_shared_directory_goes_into_it(scene: Scene, tmp_path: Path) -> None:
+    write(tmp_path / "in", {"beside": "outer", "project/notes": "imported"})
+    imported = scene.ann.json("import", tmp_path / "in", "/work", "--overwrite")
+    assert (imported["skipped"], imported["replaced"]) == ([], 1)
+    assert [each["path"] for each in imported["outcomes"] if each["action"] == "replaced"] == ["work/project/notes"]
+    assert (scene.project / "notes").read_text() == "imported" and (scene.project / "../beside").read_text() == "outer"
+    (tmp_path / "notes").write_text("late")
+    scene.ann.client.import_tree(tmp_path / "notes", "work/project", overwrite=True)
+    assert (scene.project / "notes").read_text() == "late" and not has_hidden_copy(scene.ann, "work/project")
+
+
+def test_the_library_refuses_the_hidden_copy_and_names_the_volume_to_open(scene: Scene) -> None:
+    volume = Volume(scene.ann.state)
+    for attempt in (
+        lambda: volume.read("work/project/plan"),
+        lambda: volume.list("work/project"),
+        lambda: volume.watch("work/project").next(timeout_s=60),
+        lambda: volume.commit(always().write("work/project/plan", b"astray")),
+        lambda: volume.commit(always().rename("work/diary", "work/project/diary")),
+    ):
+        with pytest.raises(NotAllowed, match=str(scene.nested.state)):
+            attempt()
+    assert (
+        volume.read("work/project/plan", at=scene.early).data
+        == b"first"
+        == Volume(scene.nested.state).read("plan").data
+    )
+    watch, removed, newest = volume.watch(after=scene.early), [], volume.version().number
+    while watch.version.number < newest:
+        removed += [each.path for each in watch.next().changes if each.change == "removed"]
+    assert removed == ["work/project/secret"]
+
+
+def test_the_parents_patterns_and_figures_are_explained_for_the_shared_directory(scene: Scene) -> None:
+    scene.ann.ctl("ignore", "add", "*.o")
+    wait_for(lambda: scene.ann.json("ignore", "check", scene.project / "main.o")[0]["ignored"], "the pattern to hold")
+    assert "'work/project' counts only in the state directory" in scene.ann.ctl("usage").stderr
+    with pytest.raises(OceanError, match=f"see {scene.ann.state}/daemon.log"):
+        raise _ended(scene.nested.state)
 
 
 def test_a_purge_reaches_the_history_from_before_the_share(scene: Scene) -> None:

@@ -58,8 +58,7 @@ def test_a_crash_at_any_step_of_sharing_or_unsharing_loses_nothing(fleet: Fleet)
         wait_for(lambda: not has_hidden_copy(ann), "the hidden copy to go")
 
     def unshare() -> None:
-        if any(each.path for each in ann.client.call(ListNested())):
-            ann.client.call(Unshare("project"))
+        ann.client.call(Unshare("project"))
 
     assert crash_until_done(ann, share, expected) > 1
     gus = guest_of(fleet, ann.mount(), "project")
@@ -68,6 +67,7 @@ def test_a_crash_at_any_step_of_sharing_or_unsharing_loses_nothing(fleet: Fleet)
     gus.stop()
     ann.stop()
     assert crash_until_done(ann, unshare, expected) > 1
-    ann.mount().sync()
+    ann.mount().ctl("unshare", ann.root / "project")
+    ann.sync()
     assert texts(ann.root / "project") == texts(ann.root / f".snapshots/{ann.sync()}/project") | {"src/own.env": "key"}
     assert texts(ann.root / "project") == expected and ann.client.fsck().clean and not ann.client.conflicts()

@@ -13,7 +13,7 @@ from oceanfs.api.nesting import ListNested, Share, Unshare
 from oceanfs.errors import OceanError
 from testkit.devices import Device, Fleet, fails_with, run, settle, wait_for
 from tests.nesting.nested import guest_of, has_hidden_copy, nested, texts_are
-from tests.trees import texts
+from tests.trees import texts, write
 
 
 def project(ann: Device, **files: str):
@@ -166,9 +166,11 @@ def test_the_directory_moves_and_deleting_it_leaves_the_guests_their_files(fleet
         settle(ann, bob)
         gus.sync()
         assert not top.exists() and not (bob.root / "work/renamed").exists() and texts(gus.root) == expected
+        assert "still shared with gus" in ann.warnings()["shared_deleted"]
         ann.ctl("restore", "work/renamed")
         settle(ann, bob)
         assert texts(top) == texts(bob.root / "work/renamed") == expected
+    assert "shared_deleted" not in ann.warnings()
     (top / "plan").unlink()
     texts_are({"src/main": "code"}, gus.root)
     assert_sound(ann, nested(ann))
@@ -178,11 +180,15 @@ def test_a_device_that_deleted_the_directory_unawares_deletes_nothing_of_the_gue
     ann, bob, cat = fleet.mounted("ann", "bob", "cat")
     ann.client.set_member("cat", voter=False)
     project(ann, plan="one", other="two")
+    write(ann.root / "inbox", {"done": "old"})
     settle(ann, bob, cat)
     for device in (bob, cat):
         device.go_offline()
     shutil.rmtree(bob.root / "project")
     (cat.root / "project/plan").write_text("edited")
+    (cat.root / "inbox/done").unlink()
+    (cat.root / "inbox/next").write_text("new")
+    ann.client.call(Share("inbox"))
     gus = guest_of(fleet, ann, "project")
     for device in (bob, cat):
         device.go_online()
@@ -190,6 +196,7 @@ def test_a_device_that_deleted_the_directory_unawares_deletes_nothing_of_the_gue
     settle(ann, bob, cat)
     gus.sync()
     assert texts(gus.root)["other"] == "two" and "edited" in texts(gus.root).values()
+    texts_are({"next": "new"}, ann.root / "inbox", cat.root / "inbox")  # Deleting its every file is not deleting it.
     assert_sound(gus)
 
 

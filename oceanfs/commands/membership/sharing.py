@@ -53,6 +53,11 @@ async def share(context: Context, request: Share) -> str:
 async def unshare(context: Context, request: Unshare) -> tuple[str, ...]:
     parent, folder = await _shared_at(context, path := encode_path(request.path), may_be_ending=True)
     if folder is None:
+        directory = await context.device.fetcher.retrying(
+            context.device.require_workspace().working.layers.shared.find, path
+        )
+        if any(each.directory == directory for each in context.device.ledger.roster.nested):
+            return ()  # The last `unshare` may have been cut short when all was done but to answer.
         raise OceanError(f"{quoted(path)} is not a shared directory; `oceanfs-ctl folders` lists those.")
     parent.device.require_live()
     parent.device.motions.require_admin()

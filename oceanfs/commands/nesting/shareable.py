@@ -19,7 +19,7 @@ def shareable_directory(device: Device, path: bytes) -> Ino:
     if roster.byzantine:
         raise OceanError("A Byzantine volume trusts no one device to found another; make a second folder instead.")
     if (directory := records.find(path)) is None:
-        raise OceanError(f"There is no directory {shown} to share; make it first.")
+        raise OceanError(f"The folder has no directory {shown} to share; make it in the mount, or move it there.")
     if directory == ROOT:
         raise OceanError("That is the whole folder; share a directory in it, or give all with `oceanfs-ctl invite`.")
     if not records[directory].is_directory:

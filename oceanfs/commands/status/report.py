@@ -29,7 +29,7 @@ from oceanfs.commands.nested_places import is_covered_by_parent, places_below
 from oceanfs.commands.nesting.joining import NestedJoiner
 from oceanfs.commands.nesting.shared_directories import SharedDirectories
 from oceanfs.commands.status.cautions import cautions_for
-from oceanfs.commands.status.shared_directories import with_shared
+from oceanfs.commands.status.shared_directories import with_deleted, with_shared
 from oceanfs.commands.status.sharing_steps import has_work_pending, last_version_of_work
 from oceanfs.commands.webdav.server_process import WebdavProcess
 from oceanfs.device import Device
@@ -66,7 +66,8 @@ async def get_checked_status(context: Context, request: GetCheckedStatus) -> Sta
 
 async def status_of(context: Context) -> Status:
     """Covers the folder's shared directories too. This asks no other device, and no bucket."""
-    status, shown = await _own_status(context), [each for each in places_below(context) if each.is_shown]
+    status, places = await _own_status(context), list(places_below(context))
+    status, shown = with_deleted(status, places), [each for each in places if each.is_shown]
     return with_shared(status, [(each, await _own_status(each.context) if each.context else None) for each in shown])
 
 

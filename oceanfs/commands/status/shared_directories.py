@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from oceanfs.api.status import Caution, SharedStatus, Status, Verdict
-from oceanfs.api.wording import counted
+from oceanfs.api.wording import counted, listed
 from oceanfs.commands.nested_places import NestedPlace
 
 _SAID_OF_THE_PARENT = {
@@ -58,6 +58,21 @@ def with_shared(status: Status, found: list[tuple[NestedPlace, Status | None]]) 
         verdict=verdict,
         shared=tuple(shared),
     )
+
+
+def with_deleted(status: Status, places: list[NestedPlace]) -> Status:
+    """Deleting a shared directory does not end the share, and nothing else would show that."""
+    cautions = status.cautions + tuple(
+        Caution(
+            "shared_deleted",
+            f"A directory that has been deleted is still shared with {listed(each.guests)}, and still takes room here.",
+            each.aimed("Restore it by its path, or end that with `oceanfs-ctl unshare /`."),
+            each.name,
+        )
+        for each in places
+        if each.is_deleted and not each.record.ended and each.guests
+    )
+    return replace(status, cautions=cautions, warnings=tuple(map(str, cautions))) if places else status
 
 
 def _verdict_on(place: NestedPlace, inner: Status) -> Verdict:

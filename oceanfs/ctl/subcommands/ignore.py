@@ -11,6 +11,7 @@ from oceanfs.ctl.target import CommandTarget, pass_target
 from oceanfs.errors import OceanError
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.ignore_file import IgnoreFile, editing
+from oceanfs.statedir.settings import SettingsFile
 from oceanfs.volume.ignore import Ignores, trimmed
 
 
@@ -67,7 +68,7 @@ def ignore(context: click.Context, as_json: bool) -> None:
 @pass_target
 def list_(target: CommandTarget, as_json: bool) -> None:
     """List the patterns. The last that matches a path decides."""
-    found = _patterns(target)
+    found = _patterns_in(target.volume())
     if (client := ControlClient(target.state().path)).is_running():
         found = _of_the_volume(client) + found
     else:
@@ -147,10 +148,11 @@ def _why_not_removed(target: CommandTarget, pattern: str) -> str:
     return f"There is no pattern {pattern!r}, so none was removed; see `oceanfs-ctl ignore list`."
 
 
-def _patterns(target: CommandTarget, path: str | None = None) -> list[Pattern]:
-    state = target.volume(path)
+def _patterns_in(state: StateDirectory) -> list[Pattern]:
     (file := IgnoreFile(state.path)).check()
-    found = [Pattern(each, str(state.settings_file), None) for each in target.settings(path).as_written().ignore]
+    found = [
+        Pattern(each, str(state.settings_file), None) for each in SettingsFile(state.settings_file).as_written().ignore
+    ]
     return found + [Pattern(each, str(file.path), line) for line, each in file.patterns().items()]
 
 
@@ -167,12 +169,16 @@ def _of_the_volume(client: ControlClient) -> list[Pattern]:
 
 def _verdict(target: CommandTarget, path: str) -> IgnoreVerdict:
     """While the daemon is stopped, this goes by this device's patterns alone."""
-    patterns, inside = _patterns(target, path), target.in_volume(path)
-    if (client := ControlClient(target.state(path).path)).is_running():
+    state, inside = target.volume(path), target.in_volume(path)
+    if (client := ControlClient(state.path)).is_running():
+        patterns = _patterns_in(state)
+        while (above := state.parent) is not None:  # A folder's patterns hold in its shared directories too.
+            state, patterns = above, _patterns_in(above) + patterns
         placement = client.call(CheckIgnored(inside, is_directory=path.endswith("/")))
         deciding = None if placement.deciding is None else _pattern_of(placement.deciding, patterns)
         is_ignored = placement.is_ignored
     else:
+        patterns = _patterns_in(state)
         ignores = Ignores([each.pattern for each in patterns])
         rule = ignores.deciding(os.fsencode(inside), is_directory=path.endswith("/")) if inside else None
         deciding, is_ignored = None if rule is None else patterns[rule.place], None

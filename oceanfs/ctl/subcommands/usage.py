@@ -2,8 +2,9 @@ import click
 
 from oceanfs.api.usage import GetUsage, PathUsage
 from oceanfs.api.wording import in_units
+from oceanfs.ctl.nested_folders import parts_below
 from oceanfs.ctl.options import examples, path_argument
-from oceanfs.ctl.output import json_option, say, say_json, say_table
+from oceanfs.ctl.output import json_option, remark, say, say_json, say_table
 from oceanfs.ctl.target import CommandTarget, pass_target
 
 SHOWN = 10
@@ -15,7 +16,12 @@ SHOWN = 10
 @pass_target
 def usage(target: CommandTarget, path: str | None, as_json: bool) -> None:
     """Show what takes the space on this device: the files as they are, their past, and the state directory."""
-    found = target.client(path).call(GetUsage("" if path is None else target.in_volume(path)))
+    client, inside = target.client(path), "" if path is None else target.in_volume(path)
+    found = client.call(GetUsage(inside))
+    for part in parts_below(client, inside):
+        remark(
+            f"The shared directory {part.root!r} counts only in the state directory here; give its path for the rest."
+        )
     if as_json:
         say_json(found)
         return

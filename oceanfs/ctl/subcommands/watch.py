@@ -8,6 +8,7 @@ from oceanfs.api.library_results import Event
 from oceanfs.api.protocol import to_json
 from oceanfs.api.wording import counted
 from oceanfs.ctl.changes import SHOWN_CHANGES, change_line
+from oceanfs.ctl.nested_folders import parts_below
 from oceanfs.ctl.options import examples, path_argument
 from oceanfs.ctl.output import json_option, remark, say
 from oceanfs.ctl.target import CommandTarget, pass_target
@@ -21,9 +22,11 @@ from oceanfs.ctl.waiting import interruptible
 @pass_target
 def watch(target: CommandTarget, path: str | None, after: int | None, as_json: bool) -> None:
     """Print a line for each new version and what it changed. With PATH, only for those that touch it."""
-    inside = target.in_volume(path)
-    events = oceanfs.open(target.client(path).state).watch(inside, after=after)
+    inside, client = target.in_volume(path), target.client(path)
+    events = oceanfs.open(client.state).watch(inside, after=after)
     remark(f"Watching after version {events.version.number}.")
+    for part in parts_below(client, inside):
+        remark(f"The shared directory {part.root!r} has versions of its own; watch it by its own path.")
     shown = events.version.number
     with interruptible(lambda: f"Add --after {shown} to go on from there."):
         try:
