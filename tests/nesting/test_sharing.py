@@ -224,7 +224,8 @@ def test_unshare_shuts_guests_out_and_takes_in_what_an_offline_device_wrote(flee
     texts_are({"plan": "private", "new": "from bob"}, top, bob.root / "project")
     settle(ann, bob)
     assert [each.path for each in bob.client.call(ListNested())] == [None] and not ann.client.conflicts()
-    assert texts(gus.root) == {"plan": "one", "src/main": "code", "new": "from gus"}
+    kept = texts(gus.root)  # Bob may have met gus before it heard that gus was out.
+    assert kept.pop("new") in ("from gus", "from bob") and kept == {"plan": "one", "src/main": "code"}
     assert_sound(ann, bob)
 
     again = guest_of(fleet, ann, "project", "hal")
@@ -266,3 +267,17 @@ def test_an_editor_that_read_a_file_before_the_share_does_not_save_over_a_guests
     ann.sync()
     (top / "plan").write_text(buffer + " and two")
     assert sorted(texts(top).values()) == ["from gus", "one and two"]
+
+
+def test_deleting_and_restoring_it_before_all_devices_have_switched_deletes_nothing_of_the_guests(fleet: Fleet) -> None:
+    ann, bob = fleet.mounted("ann", "bob")
+    top = project(ann, plan="one")
+    settle(ann, bob)
+    bob.stop()
+    gus = guest_of(fleet, ann, "project")
+    shutil.rmtree(top)
+    ann.sync()
+    ann.ctl("restore", top)
+    ann.sync()
+    gus.sync()
+    assert texts(top) == texts(gus.root) == {"plan": "one"}

@@ -16,12 +16,14 @@ from oceanfs.commands.nested_past import PathAtTime
 from oceanfs.commands.times import local_time
 from oceanfs.device import Device
 from oceanfs.errors import OceanError
+from oceanfs.history.roster import Roster
 from oceanfs.runtime.gauge import ProgressGauge
 from oceanfs.transfer.subtree import PAGE_ENTRIES, SubtreeWalk, VisitedInode, quoted
 from oceanfs.volume.action_log import ActionKind
 from oceanfs.volume.beneath import remove_beneath
 from oceanfs.volume.companions import SUFFIXES, companions, has_sqlite_header
 from oceanfs.volume.inode import ROOT, Ino, Link
+from oceanfs.volume.nesting_marks import note_emptying
 from oceanfs.volume.records import Records
 from oceanfs.workspace.command_edit import CommandEdit
 from oceanfs.workspace.workspace import Workspace
@@ -59,8 +61,17 @@ async def _plan(context: Context, request: Restore, edit: CommandEdit, gauge: Pr
     for suffix, ino in {b"": top, **logs}.items():
         model = past if source is workspace or ino is None else await borrowed(past, ino, source, workspace)
         await _put_back(workspace, edit, path + suffix, model, ino, gauge, shared)
+    await edit.do(_note_revived, edit.records, device.ledger.roster)
     subject = await edit.do(lambda: edit.records.lineage_of(edit.records.find(path) or ROOT))
     return ActionPlan(ActionKind.RESTORE, subject, when, top=path, busy=request.busy)
+
+
+def _note_revived(records: Records, roster: Roster) -> None:
+    """A shared directory comes back with no hidden copy, which must not reach its guests as the deletion of all."""
+    before = Records(records.draft.base)
+    for folder in (each for each in roster.nested if not each.ended):
+        if Ino(folder.directory) in records and Ino(folder.directory) not in before:
+            note_emptying(records, folder.volume)
 
 
 async def _put_back(

@@ -53,6 +53,8 @@ class _Pass:
     base: Tree
     content: TreeContent
     edits: list[Edit]
+    is_top_kept: bool
+    """Whether the directory itself has a conflict, as when one device moved it and another deleted it."""
 
 
 class Carrier(ABC):
@@ -170,7 +172,8 @@ class Carrier(ABC):
             return None
         base, number = await self._base_and_numbering(source, target)
         content = await Mirror(source, top, number, self._from.fetcher).content()
-        return _Pass(base, content, await edits_to_reach(content, base, self._to.fetcher))
+        is_top_kept = await self._from.fetcher.retrying(Records(source).conflict, top) is not None
+        return _Pass(base, content, await edits_to_reach(content, base, self._to.fetcher), is_top_kept)
 
     async def _merged(self, found: _Pass, after: Tree, target: Tree, version: CarriedVersion) -> Records:
         fetcher, before = self._to.fetcher, found.base
@@ -281,7 +284,7 @@ def _deletes_all(found: _Pass) -> bool:
     That is how the directory looks after a device that did not know of the guests has deleted it, while another changed
     it. If nothing had to be kept, the directory is there because only its files were meant to go.
     """
-    if all(split_key(key)[1] != KeyKind.CONFLICT for key in found.content):
+    if not found.is_top_kept and all(split_key(key)[1] != KeyKind.CONFLICT for key in found.content):
         return False
     changed = {key for key, _ in found.edits}
     for key, value in found.content.items():
