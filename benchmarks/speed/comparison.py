@@ -12,12 +12,12 @@ from benchmarks.bench import Bench
 from benchmarks.speed import rivals
 from benchmarks.speed.report import DAEMONS_CPU, DISK, FLOOR, GLUSTERFS, MOOSEFS, OCEANFS, Check, Row, Table
 from benchmarks.speed.steps import VOTERS, cpu_of, replicate, timed
-from benchmarks.speed.workloads import Workloads, forget_pages
+from benchmarks.speed.workloads import Step, Workloads, forget_pages
 from testkit.devices import Device
 
 TITLE = "Workload, s"
 REPLICATED, STRICT = "OceanFS, on all three", "OceanFS, strict"
-FLOOR_TARGET = 2
+RIVALS_TARGET, FLOOR_TARGET = 0.7, 1.3
 STRICT_SCALE = 0.05
 
 
@@ -72,9 +72,9 @@ def measure(bench: Bench) -> Iterator[Table]:
             for name, root in (*others.items(), (DISK, disk)):
                 comparison.enter(name, root)
         rows = comparison.rows(OCEANFS, *others, DISK, DAEMONS_CPU)
-        yield Table(TITLE, [_beating_rivals(row, OCEANFS).ratio_under(FLOOR_TARGET, FLOOR) for row in rows])
+        yield Table(TITLE, [*map(_with_targets, rows, comparison.workloads.steps)])
         rows = comparison.rows(REPLICATED, MOOSEFS, GLUSTERFS)
-        yield Table("Until three disks hold it, s", [_beating_rivals(row, REPLICATED) for row in rows])
+        yield Table("Until three disks hold it, s", [_beating_rivals(row, REPLICATED, 1) for row in rows])
 
 
 def measure_strict(bench: Bench) -> Iterator[Table]:
@@ -92,11 +92,18 @@ def measure_strict(bench: Bench) -> Iterator[Table]:
                 try:
                     row.samples[name] = [timed(step.run, root)]
                 except (OSError, sqlite3.Error) as error:
-                    row.checks.append(Check(f"{name}: {error}", 0, met=False))
+                    row.checks.append(Check(f"{name}: {error}", 0, limit=0))
             if not row.checks:
                 row.samples["Ratio"] = [row[STRICT] / row[GLUSTERFS]]
         yield Table("On a strict mount, s", rows)
 
 
-def _beating_rivals(row: Row, own: str) -> Row:
-    return row.ratio_under(1, MOOSEFS, own).ratio_under(1, GLUSTERFS, own)
+def _with_targets(row: Row, step: Step) -> Row:
+    """The bare filesystem syncs nothing, so for a step that is mostly syncs the disk's own time is added to it."""
+    floor_s = row[FLOOR] + row[DISK] * step.is_mostly_syncs
+    target = f"÷ {FLOOR} (with the disk, for SQLite), under {FLOOR_TARGET}"
+    return _beating_rivals(row, OCEANFS, RIVALS_TARGET).under(FLOOR_TARGET, row[OCEANFS] / floor_s, target)
+
+
+def _beating_rivals(row: Row, own: str, limit: float) -> Row:
+    return row.ratio_under(limit, MOOSEFS, own).ratio_under(limit, GLUSTERFS, own)

@@ -29,6 +29,7 @@ class Step:
     run: Callable[[Path], None]
     writes: bool = False
     is_cold: bool = False
+    is_mostly_syncs: bool = False
 
 
 class Workloads:
@@ -47,7 +48,7 @@ class Workloads:
             Step("`stat` them", self.stat_sources),
             Step("Read them, cold", self.read_sources, is_cold=True),
             Step("`git add` and `git commit` them", self.commit, writes=True),
-            Step(f"{self._transactions} SQLite commits", self.insert_rows, writes=True),
+            Step(f"{self._transactions} SQLite commits", self.insert_rows, writes=True, is_mostly_syncs=True),
             Step("`rm -r` the tree", self.remove_sources, writes=True),
         ]
 

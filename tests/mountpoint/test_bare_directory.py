@@ -10,7 +10,7 @@ import pytest
 
 from testkit.devices import ANY_PORT, Fleet, run, wait_for
 from testkit.git import git, git_script
-from tests.posix.users import UsersDevice, users_namespace
+from testkit.users import UsersDevice, users_namespace
 from tests.trees import names, texts, texts_so_far, write
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from testkit.devices import Device, Pair, apart, fails_with, run, wait_for
-from tests.posix.users import STRANGER, as_a_stranger
+from testkit.users import STRANGER, as_a_stranger
 
 SCRIPT = """
 umask 027

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from testkit.devices import CTL, Device, Fleet, run, settle, wait_for, wait_until_connected
+from testkit.users import UsersDevice, users_namespace
 from testkit.watching import inotifywait, watchdog, watching
-from tests.posix.users import UsersDevice, users_namespace
 
 
 @dataclass(frozen=True)

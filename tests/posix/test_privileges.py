@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from testkit.devices import fails_with, wait_for
-from tests.posix.users import as_a_stranger
+from testkit.users import as_a_stranger
 
 CAP_NET_RAW = struct.pack("<5I", 0x2000001, 1 << 13, 0, 0, 0)
 WAYS_TO_WRITE = {"overwrite": 0, "append": os.O_APPEND, "truncate": os.O_TRUNC, "allocate": 0, "copy": 0}

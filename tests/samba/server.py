@@ -24,7 +24,7 @@ from smbprotocol.tree import TreeConnect
 
 from testkit.devices import PATIENCE_S, wait_for
 from testkit.routers import Host
-from tests.posix.users import UsersDevice
+from testkit.users import UsersDevice
 
 PAGE = Path(__file__).parents[2] / "docs/samba.md"
 SHARE, PASSWORD, ADDRESS = "Ocean", "a password for tests", ("127.0.0.1", 445)

@@ -15,8 +15,8 @@ from smbprotocol.exceptions import SMBResponseException
 from smbprotocol.open import LockFlags, RequestedOplockLevel
 
 from testkit.devices import ANY_PORT, Device, Fleet, apart, run, settle, wait_for, wait_until_connected
+from testkit.users import UsersDevice, users_namespace
 from tests.conftest import unavailable
-from tests.posix.users import UsersDevice, users_namespace
 from tests.samba.server import READ_WRITE, SambaServer, lock, opened, share_in_the_manual
 from tests.trees import texts, write
 

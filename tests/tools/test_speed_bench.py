@@ -38,6 +38,14 @@ def test_medians_are_held_against_their_targets_saved_and_drawn(tmp_path):
     assert "Untar" in (tmp_path / "speed.svg").read_text()
 
 
+def test_several_runs_give_their_median_and_spread_and_never_the_best():
+    rows = [Row("Untar", {OCEANFS: [own, own, 99], FLOOR: [floor]}) for own, floor in ((1, 1), (6, 2), (10, 4))]
+    typical = Record("", 1, 3, [Table(TITLE, [row.ratio_under(2, FLOOR)]) for row in rows]).typical()
+    (table,) = typical.tables
+    assert str(table).endswith("| Untar | 6 (1 to 10) | 2 (1 to 4) | 2.50 (1 to 3) MISSED |")
+    assert typical.summary() == "Met 0 of 1 targets."
+
+
 def test_no_turn_repeats_a_chunk_that_an_earlier_turn_stored(tmp_path):
     workloads, turns = Workloads(Bench(tmp_path, 0.01, 1)), []
     for name in ("first", "second"):

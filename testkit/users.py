@@ -1,4 +1,4 @@
-"""Ordinary users for a test run by root. They exist only in a private mount namespace, and the machine is unchanged.
+"""Ordinary users for a test or a benchmark run by root. They exist only in a private mount namespace.
 
 Run as a program, this module furnishes the namespace that it is in, and holds it open until its input ends.
 """
@@ -73,14 +73,14 @@ def users_namespace(directory: Path) -> Iterator[int]:
     directory.chmod(0o755)
     command = ["unshare", "--mount", "--propagation=private", sys.executable, "-m", __name__, directory]
     with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=Path(__file__).parents[2]
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=Path(__file__).parents[1]
     ) as holder:
         assert holder.stdout.readline() == b"ready\n"
         yield holder.pid
 
 
-def _furnish(directory: Path) -> None:
-    assert os.readlink("/proc/self/ns/mnt") != os.readlink(f"/proc/{os.getppid()}/ns/mnt"), "not a private namespace"
+def furnish(directory: Path) -> None:
+    """Lets `USERS` reach FUSE, OceanFS and `directory`. Call it only in a private mount namespace."""
     os.umask(0)
     (spare := directory / "stand-ins").mkdir(0o755)
     run("mount", "-n", "-t", "tmpfs", "-o", "mode=755", "none", spare)
@@ -109,6 +109,7 @@ def _open_ways_to(directories: set[Path]) -> None:
 
 
 if __name__ == "__main__":
-    _furnish(Path(sys.argv[1]))
+    assert os.readlink("/proc/self/ns/mnt") != os.readlink(f"/proc/{os.getppid()}/ns/mnt"), "not a private namespace"
+    furnish(Path(sys.argv[1]))
     print("ready", flush=True)
     sys.stdin.read()
