@@ -47,7 +47,7 @@ class MemoryStore:
             raise MissingBlock(name)
         return self.blocks[name]
 
-    read_any_block = read_block
+    read_any_block = read_unchecked = read_block
 
     def get(self, key):
         return self.rows.get(key)

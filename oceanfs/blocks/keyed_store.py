@@ -6,6 +6,7 @@ from oceanfs.blocks.cache import Cache
 from oceanfs.blocks.names import Ref, name_in
 from oceanfs.blocks.sealing import seal, unseal
 from oceanfs.blocks.store import Store
+from oceanfs.encoding.shapes import Malformed
 from oceanfs.keys.secret import VolumeSecret
 
 CACHE_BYTES = 16 << 20
@@ -33,9 +34,19 @@ class KeyedStore:
     def read(self, ref: Ref) -> bytes:
         plain = self._cache.get(ref)
         if plain is None:
-            plain = unseal(ref, self.store.read_any_block(name_in(ref)))
+            plain = self._open(ref)
             self._cache.put(ref, plain, len(plain) + _ENTRY_OVERHEAD_BYTES)
         return plain
+
+    def _open(self, ref: Ref) -> bytes:
+        """A block was checked against its name when it was stored, and its tag shows any change to a byte since.
+
+        So only a block that fails to open is hashed, which tells damage here from a block that was made wrongly.
+        """
+        try:
+            return unseal(ref, self.store.read_unchecked(name_in(ref)))
+        except Malformed:
+            return unseal(ref, self.store.read_any_block(name_in(ref)))
 
     def forget(self) -> None:
         """Empties the caches, so that only what is on the disk can be read."""

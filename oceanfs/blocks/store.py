@@ -121,6 +121,15 @@ class Store:
         self._note_use(name)
         return stored
 
+    def read_unchecked(self, name: Bguid) -> bytes:
+        """Does `read_any_block` without hashing the block. The caller must authenticate it by other means."""
+        if (stored := self.borrowed.get(name)) is None:
+            if (place := self.catalog.place(name)) is None:
+                raise MissingBlock(name)
+            stored = self.packs.read(place.position, place.size_bytes)
+        self._note_use(name)
+        return stored
+
     def _note_use(self, name: Bguid) -> None:
         if self.uses is not None:
             self.uses[name] = self.uses.pop(name, None)

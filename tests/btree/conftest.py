@@ -22,7 +22,7 @@ class CountingStore:
             raise MissingBlock(name)
         return self.blocks[name]
 
-    read_any_block = read_block
+    read_any_block = read_unchecked = read_block
 
 
 class Grove:
