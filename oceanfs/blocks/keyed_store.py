@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from oceanfs.blocks.cache import Cache
 from oceanfs.blocks.names import Ref, name_in
-from oceanfs.blocks.sealing import seal, unseal
+from oceanfs.blocks.sealing import Sealed, seal, unseal
 from oceanfs.blocks.store import Store
 from oceanfs.encoding.shapes import Malformed
 from oceanfs.keys.secret import VolumeSecret
@@ -25,11 +25,9 @@ class KeyedStore:
         self.store.add_block(name_in(sealed.ref), sealed.stored, made_here=True)
         return sealed.ref
 
-    def write_all(self, plains: Iterable[bytes | memoryview]) -> list[Ref]:
-        """Stores blocks that have no children, in one write."""
-        blocks = [seal(self.secret.block_secret, plain) for plain in plains]
+    def add_all(self, blocks: Iterable[Sealed]) -> None:
+        """Stores blocks that are sealed already, in one write."""
         self.store.add_blocks({name_in(each.ref): each.stored for each in blocks})
-        return [each.ref for each in blocks]
 
     def read(self, ref: Ref) -> bytes:
         plain = self._cache.get(ref)

@@ -7,6 +7,7 @@ encrypts two messages, which is what makes the fixed nonce safe.
 """
 
 import struct
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -31,10 +32,18 @@ _SAMPLE_BYTES = 2048
 _SPOT_CHECKS, _DISTINCT_IF_RANDOM = 384, 180
 """384 random bytes have about 199 different values."""
 _ALL_VALUES = bytes(range(256))
-_repeat_finder = zstandard.ZstdCompressor(level=-1)
 
-_compressor = zstandard.ZstdCompressor(level=1)
-_decompressor = zstandard.ZstdDecompressor()
+
+class _ZstdContexts(threading.local):
+    """Each thread has its own, since a context cannot be shared."""
+
+    def __init__(self) -> None:
+        self.repeat_finder = zstandard.ZstdCompressor(level=-1)
+        self.compressor = zstandard.ZstdCompressor(level=1)
+        self.decompressor = zstandard.ZstdDecompressor()
+
+
+_zstd = _ZstdContexts()
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +59,7 @@ def seal(block_secret: bytes, plain: bytes | memoryview, children: Sequence[byte
         raise ValueError(f"a block holds at most {MAX_PLAIN_BYTES} bytes")
     codec, payload = _RAW, plain
     if _may_compress(plain):
-        packed = _compressor.compress(plain)
+        packed = _zstd.compressor.compress(plain)
         if len(packed) < len(plain) - len(plain) // 16:
             codec, payload = _ZSTD, packed
     header = _HEADER.pack(BLOCK_FORMAT, codec, len(children)) + b"".join(children)
@@ -68,7 +77,7 @@ def unseal(ref: Ref, stored: bytes) -> bytes:
             return payload
         if not 0 <= zstandard.frame_content_size(payload) <= MAX_PLAIN_BYTES:
             raise Malformed("A block is larger than blocks may be.")
-        return _decompressor.decompress(payload)
+        return _zstd.decompressor.decompress(payload)
     except (InvalidTag, zstandard.ZstdError):
         raise Malformed("A block does not open with the key that its parent holds.") from None
 
@@ -96,4 +105,4 @@ def _may_compress(plain: bytes | memoryview) -> bool:
     if len(_ALL_VALUES) - len(unseen) < _DISTINCT_IF_RANDOM:
         return True
     middle = len(plain) // 2
-    return len(_repeat_finder.compress(plain[middle : middle + _SAMPLE_BYTES])) < _SAMPLE_BYTES
+    return len(_zstd.repeat_finder.compress(plain[middle : middle + _SAMPLE_BYTES])) < _SAMPLE_BYTES

@@ -5,8 +5,9 @@ from itertools import chain
 
 from oceanfs.btree.nodes import NodeStore
 from oceanfs.volume.byte_changes import changed_mask, read_padded, xor
+from oceanfs.volume.chunks import MAX_CHUNK_BYTES
 from oceanfs.volume.extents import data_ranges, differing_ranges
-from oceanfs.volume.file_draft import MAX_CHUNK_BYTES, FileDraft
+from oceanfs.volume.file_draft import FileDraft
 from oceanfs.volume.inode import Content, ContentForm
 
 METHOD = "locked-ranges"

@@ -11,9 +11,10 @@ from oceanfs.btree.nodes import NodeStore
 from oceanfs.btree.tree import Tree
 from oceanfs.encoding.shapes import Malformed, NewerFormat
 from oceanfs.history.version import GuardVerdict
+from oceanfs.volume.chunks import MAX_CHUNK_BYTES
 from oceanfs.volume.editors import tree_written_by
 from oceanfs.volume.extents import Extent, extents_in, read_content
-from oceanfs.volume.file_draft import MAX_CHUNK_BYTES, FileDraft, content_of
+from oceanfs.volume.file_draft import FileDraft, content_of
 from oceanfs.volume.files import Files
 from oceanfs.volume.inode import (
     MAX_FILE_BYTES,

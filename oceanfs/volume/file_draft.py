@@ -1,33 +1,24 @@
 """Buffers writes to a file as runs of bytes in memory, over a draft of its extents. Long runs stream out as blocks."""
 
-import functools
 from bisect import bisect_left, bisect_right
 from contextlib import suppress
-from itertools import islice
-
-from pyfastcdc import FastCDC
+from itertools import accumulate, islice, pairwise
 
 from oceanfs.blocks.names import MissingBlock
 from oceanfs.btree.draft import Draft
 from oceanfs.btree.nodes import NO_REF, NodeStore
 from oceanfs.btree.tree import Tree
+from oceanfs.volume.chunks import MAX_CHUNK_BYTES, MIN_CHUNK_BYTES, SealedChunk, SealingAhead, chunker, sealed_chunks
 from oceanfs.volume.extents import Extent, data_bytes, extents_in, read_extents
 from oceanfs.volume.inode import Content, ContentForm
 
 MAX_INLINE_BYTES = 128
-MIN_CHUNK_BYTES = 16 << 10
-MAX_CHUNK_BYTES = 256 << 10
 SPILL_BYTES = 1 << 20
+SPILLS_BEFORE_THREAD = 8
 MAX_EXTENT_EDITS = 4096
 SHORT_TAIL_BYTES = 4 << 10
 MIN_GRAFT_BYTES = 16 << 20
 """A range this long is replaced by whole subtrees, and a shorter one extent by extent."""
-
-
-@functools.cache
-def chunker(seed: int) -> FastCDC:
-    """Returns a chunker whose chunks average about 64 KiB, since FastCDC skips its minimum before it seeks a cut."""
-    return FastCDC(48 << 10, min_size=MIN_CHUNK_BYTES, max_size=MAX_CHUNK_BYTES, seed=seed)
 
 
 def content_of(node_store: NodeStore, data: bytes) -> Content:
@@ -49,7 +40,8 @@ class FileDraft:
     def _become(self, content: Content) -> None:
         self.size_bytes = content.size_bytes
         self.buffered_bytes = 0
-        self._extent_bytes = 0
+        self._extent_bytes = self._spills = 0
+        self._ahead: SealingAhead | None = None
         self._starts: list[int] = []
         self._runs: list[bytearray] = []
         """The runs are in order, and neither overlap nor touch."""
@@ -91,7 +83,7 @@ class FileDraft:
             list(extents_in(self._extents, offset, offset + len(data)))
         place = bisect_right(self._starts, offset) - 1
         if place >= 0 and len(self._runs[place]) >= SPILL_BYTES:
-            self._seal(place, keep_tail=True)
+            self._spill(place)
         # A write just before a run copies all of it, so a file written backwards must stream out too.
         place = bisect_right(self._starts, offset + len(data)) - 1
         if place >= 0 and self._starts[place] > offset and len(self._runs[place]) >= SPILL_BYTES:
@@ -164,7 +156,7 @@ class FileDraft:
         first = next(iter(chunker(self._node_store.keyed_store.secret.chunking_seed).cut_buf(bytes(self._runs[0]))))
         return first.length == self.size_bytes
 
-    def _buffer(self, offset: int, data: bytes | bytearray) -> None:
+    def _buffer(self, offset: int, data: bytes | bytearray | memoryview) -> None:
         starts, runs = self._starts, self._runs
         place = bisect_right(starts, offset) - 1
         if place < 0 or starts[place] + len(runs[place]) < offset:
@@ -186,20 +178,41 @@ class FileDraft:
         self.buffered_bytes -= len(self._runs[place])
         return self._starts.pop(place), self._runs.pop(place)
 
+    def _spill(self, place: int) -> None:
+        """Writes out the front of a run that is still growing. In a long write, a thread seals one piece ahead."""
+        secret, start, run = self._node_store.keyed_store.secret, self._starts[place], self._runs[place]
+        ahead = self._ahead if self._ahead is not None and self._ahead.start in self._starts else None
+        if self._spills < SPILLS_BEFORE_THREAD or (ahead is not None and ahead.start != start):
+            self._spills += 1
+            self._seal(place, keep_tail=True)
+        elif ahead is None:
+            self._ahead = SealingAhead(secret, start, bytes(run))
+        elif len(run) < ahead.size_bytes + SPILL_BYTES:
+            return
+        elif not (chunks := ahead.chunks_of(secret, run)):
+            self._ahead = None
+            self._seal(place, keep_tail=True)
+        else:
+            done_bytes = sum(chunk.size_bytes for chunk in chunks)
+            self._ahead = SealingAhead(secret, start + done_bytes, bytes(memoryview(run)[done_bytes:]))
+            self._store_front(place, chunks)
+
     def _seal(self, place: int, *, keep_tail: bool) -> None:
         """Writes a run out as extents. With `keep_tail` its last chunk, which ends at no real cut, waits for more."""
+        secret = self._node_store.keyed_store.secret
+        self._store_front(place, sealed_chunks(secret, bytes(self._runs[place]), keep_tail=keep_tail))
+
+    def _store_front(self, place: int, chunks: list[SealedChunk]) -> None:
+        """Puts extents in place of a run's first bytes, which these chunks hold."""
         self._bound_edits()
-        keyed_store, start = self._node_store.keyed_store, self._starts[place]
-        chunks = list(chunker(keyed_store.secret.chunking_seed).cut_buf(bytes(self._runs[place])))
-        tail = bytes(chunks.pop().data) if keep_tail else b""
-        written = zip(chunks, keyed_store.write_all(chunk.data for chunk in chunks), strict=True)
-        extents = [Extent(start + chunk.offset, start + chunk.offset + chunk.length, ref) for chunk, ref in written]
-        self._punch(start, extents[-1].stop)
-        for extent in extents:
-            self._add(extent)
-        self._take(place)
-        if tail:
-            self._buffer(extents[-1].stop, tail)
+        self._node_store.keyed_store.add_all(chunk.block for chunk in chunks)
+        cuts = list(accumulate((chunk.size_bytes for chunk in chunks), initial=self._starts[place]))
+        self._punch(cuts[0], cuts[-1])
+        for (start, stop), chunk in zip(pairwise(cuts), chunks, strict=True):
+            self._add(Extent(start, stop, chunk.block.ref))
+        start, run = self._take(place)
+        if rest := memoryview(run)[cuts[-1] - start :]:
+            self._buffer(cuts[-1], rest)
 
     def _rejoin_tail(self) -> None:
         """Joins an append to a short last extent, so that a log does not get an extent for every line."""

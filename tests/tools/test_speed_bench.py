@@ -7,7 +7,7 @@ from benchmarks.speed import chart
 from benchmarks.speed.comparison import TITLE
 from benchmarks.speed.report import FLOOR, GLUSTERFS, MOOSEFS, OCEANFS, Record, Row, Table
 from benchmarks.speed.workloads import Workloads
-from oceanfs.volume.file_draft import chunker
+from oceanfs.volume.chunks import chunker
 from testkit.devices import run
 
 ROOT = Path(__file__).parents[2]

@@ -23,7 +23,7 @@ from oceanfs.net.address import Address
 from oceanfs.net.messages import Dismissed, WantBlocks
 from oceanfs.statedir.directory import StateDirectory
 from oceanfs.statedir.key_file import load_identity
-from oceanfs.volume.file_draft import MIN_CHUNK_BYTES
+from oceanfs.volume.chunks import MIN_CHUNK_BYTES
 from testkit.devices import Fleet, apart, settle, wait_for
 from tests.trust.callers import answers_until_dropped, enrol, hello_to, identity_of, store_of
 

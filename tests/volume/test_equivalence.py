@@ -17,7 +17,7 @@ def tree_with(blocks, text=TEXT, xattr=TEXT[:2000], name="file"):
 
 def test_trees_that_were_compressed_differently_are_alike_and_any_other_difference_shows(monkeypatch):
     first = tree_with(blocks := {})
-    monkeypatch.setattr("oceanfs.blocks.sealing._compressor", zstandard.ZstdCompressor(level=9))
+    monkeypatch.setattr("oceanfs.blocks.sealing._zstd.compressor", zstandard.ZstdCompressor(level=9))
     assert (again := tree_with(blocks)).root != first.root
     assert are_equivalent(first, again)
     for change in ({"text": TEXT.replace(b"e 777 ", b"e 778 ")}, {"xattr": TEXT[1:2001]}, {"name": "other"}):

@@ -4,8 +4,9 @@ import pytest
 
 from oceanfs.btree.tree import Tree
 from oceanfs.volume import file_draft
+from oceanfs.volume.chunks import chunker
 from oceanfs.volume.extents import extents_in, next_data, next_hole, read_content, stored_ranges
-from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft, chunker
+from oceanfs.volume.file_draft import SPILL_BYTES, FileDraft
 from oceanfs.volume.inode import Content, ContentForm
 from testkit.memory_store import MemoryStore, node_store_on
 
