@@ -5,6 +5,8 @@ import re
 from oceanfs.merge.text.alignment import Lines
 
 _MAX_LIST_BYTES = 1 << 20
+_FIRST_ITEMS = 16
+"""These are looked at before the rest, since prose fails at its first sentence."""
 
 # Programs read these line by line, in any order.
 _PROGRAM_LIST_NAME = re.compile(
@@ -41,12 +43,15 @@ def is_flat_list(name: bytes, base: bytes, ours: bytes, theirs: bytes) -> bool:
     if not (has_phrases or is_markup or _BARE_NAME.fullmatch(name)):
         return False
     title = next(filter(_TITLE.fullmatch, base.splitlines()[:1]), None)
-    items = {item for body in (base, ours, theirs) for item in _items(body, title)}
+    old = _items(base, title)
+    if not all(_BULLET.fullmatch(item) or _is_phrase(item) for item in old[:_FIRST_ITEMS]):
+        return False
+    items = {*old, *_items(ours, title), *_items(theirs, title)}
     if any(item.endswith(_COLONS) for item in items):
         return False
     if all(map(_BULLET.fullmatch, items)):
         return True
-    if is_markup or not all(_PHRASE.fullmatch(item) and not _NOT_AN_ITEM.search(item) for item in items):
+    if is_markup or not all(map(_is_phrase, items)):
         return False
     if any(0 < sum(bool(kind.fullmatch(item)) for item in items) < len(items) for kind in _KINDS):
         return False
@@ -54,8 +59,12 @@ def is_flat_list(name: bytes, base: bytes, ours: bytes, theirs: bytes) -> bool:
     return bool(has_phrases) or (title is None and all(len(item.split()) == 1 for item in items))
 
 
+def _is_phrase(item: bytes) -> bool:
+    return bool(_PHRASE.fullmatch(item)) and not _NOT_AN_ITEM.search(item)
+
+
 def _items(body: bytes, title: bytes | None) -> Lines:
     """Returns the lines below the title. A blank line among them stays, since it parts the list into groups."""
     lines = body.splitlines()
     below = b"\n".join(lines[1:] if lines[:1] == [title] else lines)
-    return [line.rstrip() for line in below.strip(b"\n").splitlines()]
+    return list(map(bytes.rstrip, below.strip(b"\n").splitlines()))

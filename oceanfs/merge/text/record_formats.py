@@ -113,16 +113,17 @@ def events_in(name: bytes, head: bytes, base: bytes, ours: bytes, theirs: bytes)
     may_be_json_lines = (is_plain or name.lower().endswith(b".json")) and min(len(mine), len(new)) > 1
     if may_be_json_lines and all(map(_JSON_OBJECT.fullmatch, old + mine + new)):
         return RecordFormat()
+    is_history, is_log = _HISTORY_NAME.fullmatch(name), _LOG_NAME.fullmatch(name)
+    if not (is_history or is_log or (is_plain and mine and new and all(map(_STAMPED.match, old + mine + new)))):
+        return None
     is_diary = name.lower().endswith(b".txt") and any(line.startswith(_OUTLINE_MARKS) for line in mine + new)
     if is_diary or has_format(name):
         return None
     margin = min(map(indentation, filter(bytes.strip, old or new)), default=0)
-    if _HISTORY_NAME.fullmatch(name):
+    if is_history:
         # A shell keeps the space before a command. Only fish indents the rest of an entry.
         return _LogFormat(margin=margin if head.startswith(b"- cmd:") else _SAMPLE_BYTES, are_commands=True)
-    if _LOG_NAME.fullmatch(name) or (is_plain and mine and new and all(map(_STAMPED.match, old + mine + new))):
-        return _LogFormat(margin=margin)
-    return None
+    return _LogFormat(margin=margin)
 
 
 def _tail(body: bytes) -> bytes:

@@ -25,7 +25,7 @@ def adds_row_to_changed_table(name: bytes, base: bytes, ours: bytes, theirs: byt
     is_plain, before = bool(_PLAIN_NAME.fullmatch(name)), Counter(old)
     for changing, adding in ((mine, new), (new, mine)):
         after = Counter(changing)
-        changed = {line for line, count in before.items() - after.items() if line and after[line] < count}
+        changed = {line for line, count in before.items() if after.get(line, 0) < count and line}
         # Words with no other sign of a table are one if a side rewrote them all, as a new column does.
         is_rewritten = len(changing) >= len(old) > 1 and not any(after[line] for line in before if line)
         if not (tables := _tables(adding, changed, is_plain, is_rewritten)):
