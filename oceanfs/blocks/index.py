@@ -37,6 +37,7 @@ INDEX_FORMAT = 1
 MAP_STEP_BYTES = 128 << 20
 """The map is this much larger than the file, and grows by as much, since a process may have few addresses."""
 PAGE_ROWS = 256
+REMEMBERED_ROWS, REMEMBERED_VALUE_BYTES = 4096, 64
 SMALL_INDEX_ROWS = 20_000
 """An index this small is read whole at each start. A larger one is checked as it is used, and by the scrub."""
 END = b"\xff"
@@ -71,6 +72,8 @@ class LmdbIndex:
         self._open: SortedDict[bytes, bytes | None] = SortedDict()
         self._frozen: SortedDict[bytes, bytes | None] = SortedDict()
         """These two hold the changes that LMDB lacks, and `_open` has the newer. A value of None is a deletion."""
+        self._remembered: dict[bytes, bytes] = {}
+        """Short rows that were lately read from LMDB, and have not been set since."""
         self._frozen_at, self._frozen_is_saved = Position(0), False
         self._head = self._next_head = b""
         """The head row as last saved and as being saved, at first empty. Any other shows an outdated LMDB tree."""
@@ -119,14 +122,22 @@ class LmdbIndex:
             for layer in (self._open, self._frozen):
                 if key in layer:
                     return layer[key]
+            if key in self._remembered:
+                return self._remembered[key]
         try:
-            return self._read(find, key)
+            value = self._read(find, key)
         except IndexDamaged:
             self._rebuild()
             return self.get(key)
+        if value is not None and len(value) <= REMEMBERED_VALUE_BYTES:
+            if len(self._remembered) >= REMEMBERED_ROWS:
+                self._remembered.clear()
+            self._remembered[key] = value
+        return value
 
     def set(self, key: bytes, value: bytes | None) -> None:
         self._open[key] = value
+        self._remembered.pop(key, None)
 
     def keys(self, start: bytes, stop: bytes) -> Iterator[bytes]:
         """Yields the keys in [start, stop), in order. It reads a page at a time, so the index may change meanwhile."""
@@ -204,6 +215,7 @@ class LmdbIndex:
             self.close()
             shutil.rmtree(self._directory, ignore_errors=True)
             self._open, self._frozen, self._frozen_at = SortedDict(), SortedDict(), Position(0)
+            self._remembered.clear()
             self._head = self._next_head = b""
             self.is_trusted = True
             for audit in self._audits:

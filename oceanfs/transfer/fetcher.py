@@ -28,6 +28,8 @@ BATCH_BLOCKS = 128
 BATCHES_IN_FLIGHT = 6
 STEPS_BETWEEN_YIELDS, PARENT_STEPS = 256, 16
 """Looking a name up is one step. Reading a block for its children takes more."""
+REMEMBERED_WHOLE = 16_384
+"""How many whole blocks one walk remembers. The trees of successive versions name mostly the same ones."""
 FIRST_PEER_WAIT_S = 3
 """How long a device that finds itself alone waits for a peer. After that an absent block fails at once."""
 RELAY_S = 10
@@ -255,15 +257,19 @@ class Fetcher(BlockRequests):
     ) -> None:
         store, incomplete, was_behind = self._store, set[Bguid](), self._is_behind()
         catalog, steps, tip = store.catalog, 0, self._ledger.tip
+        whole = set[Bguid]()
         waiting: deque[tuple[list[Bguid], set[BlockRequest]]] = deque()
         while stack or waiting:
             batch: list[Bguid] = []
             while stack and len(batch) < BATCH_BLOCKS:
-                if (name := stack.pop()) in incomplete:
+                if (name := stack.pop()) in incomplete or name in whole:
                     continue
                 if name not in catalog.damaged and not catalog.has(name):
                     batch.append(name)
-                elif name in catalog.incomplete or name in catalog.damaged:
+                elif name not in catalog.incomplete and name not in catalog.damaged:
+                    if len(whole) < REMEMBERED_WHOLE:
+                        whole.add(name)
+                else:
                     try:
                         stack += reversed(children_of(store.read_block(name)))
                         incomplete.add(name)
