@@ -135,10 +135,17 @@ class PendingUpdates:
         for update in self._voided_by(run):
             del self._updates[update]
         if in_order and run[-1].body.change is None:  # such a commit makes no update unready, so none changes place
-            self.ready = [update for update in self.ready if update.id in self._updates]
+            self.ready = self._still_ready()
         else:
             self._reorder()
         self.revision += 1
+
+    def _still_ready(self) -> list[Signed[Update]]:
+        """Most commits apply the first updates of a backlog or none, and those need no look at the rest."""
+        ready, count = self.ready, len(self.ready) - len(self._updates)
+        if not any(update.id in self._updates for update in ready[:count]):
+            return ready[count:]
+        return [update for update in ready if update.id in self._updates]
 
     def _reorder(self) -> None:
         self.ready, self.vector, self._ready_ids = [], self._chain.tip.version.body.vector, set()

@@ -1,6 +1,7 @@
 """Puts this device's view of the pending work up for election."""
 
 import random
+from collections.abc import Callable
 from dataclasses import replace
 
 import trio
@@ -28,6 +29,8 @@ DEFERENCE_S = 0.2
 """How long to leave others' work for its authors to propose."""
 DEFERENCE_PER_UPDATE_S = 0.01
 """The wait is this much longer for each update in the run, since its author must merge that first."""
+MERGING_S = 0.5
+"""A run ends when its merges have taken this long. Others would otherwise tire of waiting, and make them all too."""
 CATCH_UP_S = 1.0
 """How long to wait for a commit that a peer says it has. Merging on an outdated version is wasted."""
 
@@ -71,17 +74,25 @@ class Proposer:
             return all(peer.tip <= tip.number for peer in self._peers.all())
 
         await self._signals.until(lambda: is_caught_up() or not is_due(), trio.current_time() + CATCH_UP_S)
-        updates = min(len(self._ledger.pending.ready), _MAX_UPDATES)
-        deference_s = DEFERENCE_S * random.uniform(1, 2) + DEFERENCE_PER_UPDATE_S * updates
-        await self._signals.until(lambda: not is_due() or self._has_own_work(), trio.current_time() + deference_s)
+        await self._defer(lambda: not is_due() or self._has_own_work())
+        enough_s = trio.current_time() + MERGING_S
         while is_due() and await self._fetcher.retrying(self._stack.advance, _MAX_UPDATES):
             await trio.lowlevel.checkpoint()
+            if trio.current_time() >= enough_s and self._may_end_run():
+                break
         if is_due() and (candidate := self._candidate()) is not None:
             self._ledger.unsent.release()
             self._elections.offer(candidate)
             # While the voters fetch and vote, the merges of the next run can be made.
             while self._ledger.tip is tip and await self._fetcher.retrying(self._stack.advance, 2 * _MAX_UPDATES):
                 await trio.lowlevel.checkpoint()
+
+    async def _defer(self, is_over: Callable[[], bool]) -> None:
+        """Leaves others' work to its authors for a while, which grows as more of a backlog arrives."""
+        least_s, updates = trio.current_time() + DEFERENCE_S * random.uniform(1, 2), -1
+        while updates < (updates := min(len(self._ledger.pending.ready), _MAX_UPDATES)):
+            if await self._signals.until(is_over, least_s + DEFERENCE_PER_UPDATE_S * updates):
+                return
 
     def is_needed(self) -> bool:
         ledger = self._ledger
@@ -98,6 +109,10 @@ class Proposer:
         may_admit_all = may_key_owners(self._ledger.roster, self._identity.id)
         waiting = self._admissions.waiting()
         return [each for each in waiting if may_admit_all or each.admission.body.invitation.body.for_guest]
+
+    def _may_end_run(self) -> bool:
+        """A motion waits for a full run, since it may void the updates that the run leaves out."""
+        return bool(self._stack.applied(1)) and not self._motions.next_for(self._identity.id)
 
     def _has_own_work(self) -> bool:
         own_id = self._identity.id
