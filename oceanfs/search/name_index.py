@@ -58,7 +58,7 @@ class NameIndex:
         self._reconciled_with: object = None
         self._asked = self._answered = 0
         self._changed, self._saved_s = Signal(), 0.0
-        self._pacer = IndexPacer(workspace.foreground, self._changed, lambda: self._is_asked)
+        self._pacer = IndexPacer(workspace.foreground, ledger.pending, self._changed, lambda: self._is_asked)
 
     @property
     def last(self) -> int:
