@@ -17,9 +17,9 @@ from oceanfs.api.files import ExportTree
 from oceanfs.api.trust import ListHeld, TrustHeld
 from testkit.devices import Device, Fleet, fails_with, run
 from testkit.git import git, git_script, try_git
+from testkit.users import UsersDevice, users_namespace
 from testkit.watching import inotifywait, watching
 from testkit.webdav import DavClient, serve
-from tests.posix.users import UsersDevice, users_namespace
 from tests.trust import forger
 from tests.trust.forger import forge, init_shared
 from tests.trust.liar import able_to_lie
