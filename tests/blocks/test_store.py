@@ -130,6 +130,32 @@ def test_reading_an_absent_block_names_it(disk):
     assert caught.value.name == name_in(ref)
 
 
+@pytest.mark.parametrize("at", [0, 1, 2, 3, 4, 35, 36, 100, -1])
+def test_content_with_any_byte_changed_is_missing_and_noted_as_damaged(disk, at):
+    sealed = seal(SECRET.block_secret, Random(0).randbytes(200), [name_for(block(1))])
+    add(disk.store, block(1), sealed.stored)
+    data = bytearray(disk.packs[0].read_bytes())
+    data[data.index(sealed.stored) + at % len(sealed.stored)] ^= 2
+    disk.packs[0].write_bytes(data)
+    with pytest.raises(MissingBlock):
+        KeyedStore(disk.store, SECRET).read(sealed.ref)
+    assert disk.store.catalog.damaged == {name_in(sealed.ref)}
+
+
+def test_a_sound_block_that_its_key_does_not_open_is_not_taken_for_damage(disk):
+    keyed_store = KeyedStore(disk.store, SECRET)
+    with pytest.raises(Malformed):
+        keyed_store.read(name_in(keyed_store.write(b"content")) + bytes(32))
+    assert not disk.store.catalog.damaged
+
+
+async def test_a_row_that_was_read_from_the_index_follows_later_changes(disk):
+    for value in (b"one", b"two", None):
+        disk.store.write([RowChange(b"k/row", value)])
+        await disk.store.checkpoint()
+        assert [disk.store.get(b"k/row"), disk.store.get(b"k/row")] == [value, value]
+
+
 def test_bytes_that_are_no_block_are_not_stored(disk, restart):
     with pytest.raises(Malformed):
         add(disk.store, b"\1junk")

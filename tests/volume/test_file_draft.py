@@ -196,6 +196,35 @@ def test_a_long_run_streams_out(node_store, order):
     assert are_equal(data, read_content(node_store, draft.content(), 0, len(data)))
 
 
+def test_a_write_long_enough_for_the_thread_is_stored_as_any_other(node_store):
+    data = Random(6).randbytes(12 * MIB) + b"Text, which is compressed.\n" * 200_000 + Random(7).randbytes(3 * MIB)
+    draft = FileDraft(node_store, Content())
+    for offset in range(0, len(data), 100_000):
+        draft.write(offset, data[offset : offset + 100_000])
+        assert draft.buffered_bytes <= 3 * SPILL_BYTES
+    assert extents(node_store, draft.content()) == extents(node_store, written(node_store, data, len(data)))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_bytes_that_change_while_the_thread_seals_them_are_stored_as_changed(node_store, monkeypatch, seed):
+    monkeypatch.setattr(file_draft, "SPILL_BYTES", 300_000)
+    monkeypatch.setattr(file_draft, "SPILLS_BEFORE_THREAD", 0)
+    random, model, draft = Random(seed), bytearray(), FileDraft(node_store, Content())
+    for _ in range(200):
+        step, near_end = random.random(), max(len(model) - random.randrange(700_000), 0)
+        if step < 0.04:
+            draft.truncate(near_end)
+            del model[near_end:]
+        elif step < 0.08:
+            draft.zero(near_end, stop := min(near_end + 100, len(model)))
+            model[near_end:stop] = bytes(stop - near_end)
+        else:
+            at, data = (near_end, random.randbytes(10)) if step < 0.2 else (len(model), random.randbytes(70_000))
+            draft.write(at, data)
+            model[at : at + len(data)] = data
+    assert are_equal(model, read_content(node_store, draft.content(), 0, len(model) + 1))
+
+
 def test_the_low_48_bits_of_the_seed_decide_the_cuts_as_the_threat_model_says():
     def cuts(seed):
         return [chunk.length for chunk in chunker(seed).cut_buf(data)]
