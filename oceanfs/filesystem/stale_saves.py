@@ -183,17 +183,20 @@ class StaleSaves:
                 with suppress(MissingBlock):
                     if (twin := twin_of(link)) is None or (heir := there(process)) is None:
                         continue
-                    outdated, known = self._outdated(reader, link), self._content_at(link)
+                    outdated, known = self._outdated(reader, link), self._inode_at(link)
                     del reader.read[link]
                     reader.outdated.pop(link, None)
                     other._note_known(follower := other._readers.setdefault(heir, _Reader()), twin)
-                    ino = other._working.layers.lookup(*twin)
-                    if ino is not None and (outdated or known != other._content_at(twin)):
-                        follower.outdated[twin] = (outdated or _Outdated(known, SEVERAL_DEVICES, ino))._replace(ino=ino)
+                    if (ino := other._working.layers.lookup(*twin)) is None:
+                        continue
+                    if outdated is not None:
+                        follower.outdated[twin] = outdated._replace(ino=ino)
+                    elif known is None or not known.reads_like(other._working.layers.inode(ino)):
+                        follower.outdated[twin] = _Outdated(known.content if known else Content(), SEVERAL_DEVICES, ino)
 
-    def _content_at(self, link: Link) -> Content:
+    def _inode_at(self, link: Link) -> Inode | None:
         layers = self._working.layers
-        return Content() if (ino := layers.lookup(*link)) is None else layers.inode(ino).content
+        return None if (ino := layers.lookup(*link)) is None else layers.inode(ino)
 
     def _note_known(self, reader: _Reader, link: Link) -> None:
         reader.outdated.pop(link, None)

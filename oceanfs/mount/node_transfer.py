@@ -70,7 +70,7 @@ def _is_alike(source: TransferSide, ino: Ino, target: TransferSide, twin: Ino) -
     if ino in source.working.names.hidden or twin in target.working.names.hidden:
         return False
     with suppress(MissingBlock, OSError):
-        old, new = source.working.stat(ino), target.working.stat(twin)
-        is_same_content = source.working.files.flushed_content(ino) == new.content
-        return stat.S_IFMT(old.mode) == stat.S_IFMT(new.mode) and is_same_content
+        source.working.files.flush(ino)
+        old, new = source.working.layers.inode(ino), target.working.layers.inode(twin)
+        return stat.S_IFMT(old.mode) == stat.S_IFMT(new.mode) and old.reads_like(new)
     return False

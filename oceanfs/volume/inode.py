@@ -108,6 +108,11 @@ class Inode(NamedTuple):
     def is_file(self) -> bool:
         return stat.S_ISREG(self.mode)
 
+    def reads_like(self, other: "Inode") -> bool:
+        """Whether a file has the same bytes as its copy in another volume, where they may be stored differently."""
+        is_untouched = (self.mtime_ns, self.content[:-1]) == (other.mtime_ns, other.content[:-1])
+        return is_untouched or self.content == other.content
+
     def with_content_of(self, other: "Inode") -> "Inode":
         return self._replace(
             content=other.content, marks=other.marks, merged=other.merged, locked_among=other.locked_among

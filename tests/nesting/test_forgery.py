@@ -1,11 +1,15 @@
 """What a guest can forge in its own volume reaches nothing else of the owner's."""
 
+import os
+import random
 import stat
 from contextlib import closing
 
 import pytest
 
 from oceanfs.api.nesting import ListNested, Unshare
+from oceanfs.blocks.names import name_in
+from oceanfs.blocks.sealing import children_of
 from oceanfs.blocks.store import Store
 from oceanfs.btree.nodes import Value
 from oceanfs.device import Device as DeviceParts
@@ -21,7 +25,7 @@ from oceanfs.volume.keys import KeyKind, key_for
 from oceanfs.volume.nesting_marks import mark_key
 from oceanfs.volume.records import Records
 from oceanfs.voting.amendments import carried
-from testkit.devices import Fleet, wait_for
+from testkit.devices import Fleet, settle, wait_for
 from tests.nesting.nested import guest_of, nested
 from tests.trees import texts, write
 
@@ -59,3 +63,40 @@ def test_forged_records_and_inode_numbers_stay_inside_the_shared_directory(fleet
     ann.client.call(Unshare("project"))
     ann.restart()
     assert texts(ann.root) == forged | private and ann.client.fsck().clean
+
+
+def test_no_block_that_a_guest_can_open_has_bytes_that_a_file_no_longer_shows(fleet: Fleet) -> None:
+    ann, bob = fleet.mounted("ann", "bob")
+    (top := ann.root / "project").mkdir()
+    noise = random.Random(1).randbytes(100_000)
+    for file in (top / "cut", top / "overwritten", ann.root / "private"):
+        file.write_bytes(noise + b"SECRET" + noise[:1000])
+    settle(ann, bob)
+    bob.stop()
+    os.truncate(top / "cut", len(noise))
+    with (top / "overwritten").open("r+b") as file, (ann.root / "private").open() as private:
+        os.pwrite(file.fileno(), b"public", len(noise))
+        os.fsync(file.fileno())
+        with (top / "copied").open("w") as copy:
+            assert os.copy_file_range(private.fileno(), copy.fileno(), len(noise)) == len(noise)
+        gus = guest_of(fleet, ann, "project")
+        assert "share_waiting" not in ann.warnings()
+    expected = {"cut": noise, "copied": noise, "overwritten": noise + b"public" + noise[:1000]}
+    assert {each.name: each.read_bytes() for each in gus.root.iterdir()} == expected
+    (gus.root / "cut").write_bytes(noise[::-1])
+    gus.sync()
+    gus.stop()
+
+    with closing(Store((state := StateDirectory(gus.state)).store)) as store:
+        parts = DeviceParts(load_identity(state.key_file), store)
+        node_store = parts.require_workspace().node_store
+        roots = (parts.ledger.chain.version(number).body.root for number in range(parts.ledger.tip.number + 1))
+        refs, opened = [root.open(node_store.secret) for root in roots], {}
+        for ref in refs:
+            if ref and ref not in opened:
+                opened[ref] = node_store.keyed_store.read(ref)
+                refs += node_store.load(ref).refs if children_of(store.read_block(name_in(ref))) else []
+    assert b"public" in (everything := b"".join(opened.values())) and b"SECRET" not in everything
+
+    ann.client.call(Unshare("project"))  # Bob has not switched, so the hidden copy is the base of this merge.
+    assert {each.name: each.read_bytes() for each in top.iterdir()} == expected | {"cut": noise[::-1]}

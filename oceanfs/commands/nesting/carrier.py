@@ -232,6 +232,7 @@ class OutwardCarrier(Carrier):
             number = await self._numbering(inward.base, target)
             content = await Mirror(inward.base, ROOT, number, self._from.fetcher).content()
             base = await written(base, await edits_to_reach(content, base, self._to.fetcher), self._from, self._to)
+            base = await retrying(_with_content_of_originals, base, Records(target))
         return base, await self._numbering(source, target)
 
     async def _numbering(self, source: Tree, holder: Tree) -> Numbering:
@@ -262,6 +263,18 @@ class OutwardCarrier(Carrier):
     def _guard(self, target: Tree) -> Guard:
         keys = mark_key(self._volume), emptying_key(self._volume)
         return Guard(tuple(KeyCondition.as_in(target, key) for key in keys))
+
+
+def _with_content_of_originals(mirror: Tree, originals: Records) -> Tree:
+    """Undoes the sealing anew of what has only gone to the nested volume and back, so that it counts as unchanged."""
+    edits: list[Edit] = []
+    for key, value in mirror.scan(key_for(ROOT, 0), b"\xff"):
+        ino, kind, _ = split_key(key)
+        if kind == KeyKind.INODE and value.ref and (original := originals.inode(ino)) is not None:
+            copy = Inode.from_value(value)
+            if copy.content != original.content and copy.reads_like(original):
+                edits.append((key, copy._replace(content=original.content).to_value()))
+    return mirror.edited(edits)
 
 
 def _is_blank(tree: Tree) -> bool:

@@ -1,27 +1,24 @@
 """Copies a directory's present content from one volume to another, and nothing else of its volume.
 
-A reference has its block's own key, so content crosses as the blocks that it is, and opens nothing but itself. The
-tree's nodes are made anew, since they also hold other directories' records. The source may be a guest's work, so the
-copy is made well formed whatever that is like.
+The tree's nodes are made anew, since they also hold other directories' records. The source may be a guest's work, so
+the copy is made well formed whatever that is like.
 """
 
 from collections import Counter, deque
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
 import trio
 
-from oceanfs.blocks.names import Bguid, MissingBlock, Ref, name_in
-from oceanfs.blocks.sealing import children_of
 from oceanfs.btree.nodes import Value
 from oceanfs.btree.tree import Edit, Tree
+from oceanfs.commands.nesting.block_copy import copy_blocks, copy_content
 from oceanfs.encoding.records import encode
-from oceanfs.errors import OceanError
 from oceanfs.transfer.fetcher import Fetcher
+from oceanfs.volume.extents import agree_up_to
 from oceanfs.volume.inode import ROOT, FsError, Ino, Inode, Link, own_directory
-from oceanfs.volume.keys import VOLUME, KeyKind, key_for
+from oceanfs.volume.keys import VOLUME, KeyKind, key_for, split_key
 from oceanfs.volume.names import check_name
 from oceanfs.volume.records import Records
 from oceanfs.workspace.workspace import Workspace
@@ -111,57 +108,39 @@ async def edits_to_reach(content: TreeContent, base: Tree, fetcher: Fetcher) -> 
     start = b""
     while page := await fetcher.retrying(lambda at: list(islice(base.scan(at, b"\xff"), PAGE)), start):
         for key, value in page:
-            if edits.setdefault(key, None) == value:
+            if (wanted := edits.setdefault(key, None)) == value or _is_copy(key, wanted, value):
                 del edits[key]
         start = page[-1][0] + b"\0"
         await trio.lowlevel.checkpoint()
     return [(key, edits[key]) for key in sorted(edits)]
 
 
+def _is_copy(key: bytes, wanted: Value | None, present: Value) -> bool:
+    """Whether two inodes differ only in their content's reference, as when some of that was sealed anew."""
+    return wanted is not None and wanted.data == present.data and split_key(key)[1] == KeyKind.INODE
+
+
 async def written(base: Tree, edits: list[Edit], source: Workspace, target: Workspace) -> Tree:
     """Applies the edits to a tree of the target, having copied what they refer to. Its collector must be paused."""
     for start in range(0, len(edits), PAGE):
-        page = edits[start : start + PAGE]
-        await copy_blocks([value.ref for _, value in page if value and value.ref], source, target)
+        page = [(key, await _copied(key, value, base, source, target)) for key, value in edits[start : start + PAGE]]
         base = await target.fetcher.retrying(base.edited, page)
         await trio.lowlevel.checkpoint()
     return base
 
 
-async def copy_blocks(refs: list[Ref], source: Workspace, target: Workspace) -> None:
-    ours, theirs = source.node_store.store, target.node_store.store
-    wanted = [name for name in map(name_in, refs) if not theirs.is_whole(name)]
-    with source.fetcher.protecting(wanted):
-        if absent := [name for name in wanted if not ours.is_whole(name)]:
-            await source.fetcher.make_whole(absent, urgent=True, may_give_up=False)
-        for name in wanted:
-            await _copy_below(name, source, target)
-
-
-async def _copy_below(root: Bguid, source: Workspace, target: Workspace) -> None:
-    """Stores children before their parents, so that each block is whole when it is stored."""
-    ours, theirs = source.node_store.store, target.node_store.store
-    stack: list[tuple[Bguid, bytes | None]] = [(root, None)]
-    while stack:
-        name, stored = stack.pop()
-        if stored is not None:
-            theirs.space.require(len(stored))
-            if ours.space.kept_free_bytes and theirs.space.spare_bytes < 2 * theirs.space.low_bytes:
-                raise OceanError("The disk has too little room for a second copy; free some, or delete files there.")
-            theirs.add_block(name, stored)
-            theirs.mark_whole([name])
-            await trio.lowlevel.checkpoint()
-        elif not theirs.is_whole(name):
-            stored = await source.fetcher.retrying(ours.read_any_block, name)
-            stack += [(name, stored), *((child, None) for child in children_of(stored))]
-
-
-def copy_blocks_now(refs: list[Ref], source: Workspace, target: Workspace) -> None:
-    """Does the same without yielding, for the few blocks that were written while `copy_blocks` ran."""
-    ours, theirs = source.node_store.store, target.node_store.store
-    for name in map(name_in, refs):
-        with suppress(MissingBlock):  # What is damaged stays so.
-            if not theirs.is_whole(name):
-                stored = ours.read_any_block(name)
-                copy_blocks_now([Ref(child) for child in children_of(stored)], source, target)
-                theirs.add_block(name, stored)
+async def _copied(key: bytes, value: Value | None, base: Tree, source: Workspace, target: Workspace) -> Value | None:
+    """A file whose bytes are as in the base keeps the base's content, or a merge would take it for changed."""
+    if value is None or not value.ref:
+        return value
+    if split_key(key)[1] != KeyKind.INODE:
+        await copy_blocks([value.ref], source, target)
+        return value
+    inode, retrying = Inode.from_value(value), target.fetcher.retrying
+    content = await copy_content(inode.content, source, target)
+    if (present := await retrying(base.get, key)) is not None:
+        old = Inode.from_value(present).content
+        is_stored_alike = old[:-1] == content[:-1]
+        if is_stored_alike and await retrying(agree_up_to, base.node_store, old, content, old.size_bytes):
+            content = old
+    return inode._replace(content=content).to_value()

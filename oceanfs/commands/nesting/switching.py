@@ -11,9 +11,9 @@ from contextlib import ExitStack, suppress
 import trio
 
 from oceanfs.blocks.names import MissingBlock, Ref
+from oceanfs.commands.nesting.block_copy import copy_blocks, copy_blocks_now
 from oceanfs.commands.nesting.carrier import Carrier
 from oceanfs.commands.nesting.handover import pass_on_trust
-from oceanfs.commands.nesting.mirror import copy_blocks, copy_blocks_now
 from oceanfs.filesystem.shown_folder import ShownFolder
 from oceanfs.volume.beneath import remove_beneath
 from oceanfs.volume.ignored_entries import directories_with_local_entries
@@ -136,7 +136,8 @@ class Switch:
     def _differs(self, ino: Ino, path: bytes) -> bool:
         top = self._carrier.target_top(self._new.shared)
         twin = top and self._new.find(path, top)
-        return twin is None or self._new.inode(twin).content != self._from.working.files.flushed_content(ino)
+        self._from.working.files.flush(ino)
+        return twin is None or not self._new.inode(twin).reads_like(self._old.inode(ino))
 
     def _path_of(self, ino: Ino) -> bytes | None:
         """Returns an inode's path from the directory, or None if it is elsewhere."""
