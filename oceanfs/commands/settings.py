@@ -50,7 +50,7 @@ async def _apply_downward(context: Context, settings: Settings) -> None:
 async def _apply(context: Context, settings: Settings) -> None:
     device, traffic = context.device, context.device.connection_handler.endpoint.traffic
     if context.parent is None:
-        device.port.reserved = reserved_port(context.state)
+        device.port.reserve(reserved_port(context.state))
         await device.connections.configure(NetworkSettings(settings.listen_address, settings.offline))
     device.mdns.enable(settings.mdns and not os.environ.get("OCEANFS_NO_MDNS"))
     device.port_mapper.enable(settings.port_mapping and not os.environ.get("OCEANFS_NO_PORT_MAPPING"))
@@ -73,7 +73,7 @@ async def _apply(context: Context, settings: Settings) -> None:
         space.ample_bytes * is_shared if settings.keep_free == "auto" else _bytes(settings.keep_free)
     )
     if device.workspace is not None:
-        device.workspace.screen.is_on = is_shared if settings.screen == "auto" else settings.screen == "always"
+        device.workspace.screen.enable(is_shared if settings.screen == "auto" else settings.screen == "always")
         ignores = Ignores(settings.ignore, IgnoreFileFollower(context.state.path).patterns)
         device.workspace.configure(ignores, settings.for_the_volume())
     if device.resolvers is not None:

@@ -43,6 +43,9 @@ class Port:
         self.mapped: Address | None = None
         """Where the router takes calls for this port."""
 
+    def reserve(self, port: int | None) -> None:
+        self.reserved = port
+
     @property
     def is_exposed(self) -> bool:
         """Whether the port is open to other machines."""

@@ -50,6 +50,9 @@ class Screen:
         self.noticed: dict[Ino, None] = {}
         """The files of the present that had something held when they were last met, for `status`."""
 
+    def enable(self, is_on: bool) -> None:
+        self.is_on = is_on
+
     def files_in(self, records: Records, top: Ino = ROOT) -> GitFiles:
         """For a state that does not change."""
         return GitFiles(Layers(records.draft.base, Tree(records.node_store)), top)
