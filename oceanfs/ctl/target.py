@@ -16,7 +16,7 @@ from oceanfs.api.folder_names import DEFAULT_FOLDER, named_states, state_named
 from oceanfs.api.mount_table import default_state, mount_holding, volume_path, working_directory
 from oceanfs.ctl.output import remark, shell_word
 from oceanfs.errors import OceanError
-from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.directory import StateDirectory, is_folder
 
 if TYPE_CHECKING:
     from oceanfs.statedir.settings import SettingsFile
@@ -62,7 +62,7 @@ class CommandTarget:
         """The state directory that --state or --folder names."""
         if self._given_name is None:
             return self._given_state
-        if self._given_state is None and (state := named_states().get(self._given_name)) and _is_folder(state):
+        if self._given_state is None and (state := named_states().get(self._given_name)) and is_folder(state):
             return state
         from oceanfs.statedir.folder_list import find_folder
 
@@ -92,7 +92,7 @@ class CommandTarget:
     def tops(self) -> list[StateDirectory]:
         """Lists the top folders that a command for the whole machine covers, beginning with its own."""
         own = self.top()
-        named = filter(_is_folder, named_states().values() if self.is_for_all_folders() else ())
+        named = filter(is_folder, named_states().values() if self.is_for_all_folders() else ())
         others = [StateDirectory(each) for each in dict.fromkeys(named) if each != own.path]
         return [own, *others] if own.has_volume or not others else others
 
@@ -106,7 +106,7 @@ class CommandTarget:
     def require_volume(self, state: StateDirectory) -> StateDirectory:
         if not state.has_volume:
             state.require_no_recovery()
-            names = ", ".join(name for name, each in named_states().items() if _is_folder(each))
+            names = ", ".join(name for name, each in named_states().items() if is_folder(each))
             if names and self._given_name is not None:
                 raise OceanError(f"There is no folder named {self._given_name!r}; see `oceanfs-ctl folders`.")
             if names and self.chosen is None:
@@ -180,7 +180,7 @@ class CommandTarget:
         if (held := mount_holding(path)) is not None:
             return Place(StateDirectory(held[0].state), held[1])
         first = StateDirectory(self.chosen or default_state()).top.path
-        states = [each for each in dict.fromkeys((first, *named_states().values())) if _is_folder(each)]
+        states = [each for each in dict.fromkeys((first, *named_states().values())) if is_folder(each)]
         if (path == "." and states == [first]) or not (os.path.isabs(path) or working_directory()):
             return None
         from oceanfs.statedir.mountpoint import own_mountpoint
@@ -224,9 +224,9 @@ def command_for(state: StateDirectory) -> str:
 def _default() -> StateDirectory:
     """A user's only folder stands in for the default, unless that is on its way."""
     default = StateDirectory(default_state())
-    if os.path.exists(default.key_file) or _is_folder(default.path) or os.environ.get("OCEANFS_STATE"):
+    if os.path.exists(default.key_file) or is_folder(default.path) or os.environ.get("OCEANFS_STATE"):
         return default
-    folders = set(filter(_is_folder, named_states().values()))
+    folders = set(filter(is_folder, named_states().values()))
     return StateDirectory(folders.pop()) if len(folders) == 1 else default
 
 
@@ -260,10 +260,6 @@ def _refuse_way_out(path: str, reached: set[Path]) -> None:
                 home = list(_descend(Place(StateDirectory(held[0].state), held[1]), may_start=False))[-1]
                 if home.state.path not in reached:
                     raise OceanError(f"{str(step)!r} is a symlink out of its folder; give the path that it leads to.")
-
-
-def _is_folder(state: Path) -> bool:
-    return os.path.isdir(StateDirectory(state).store)
 
 
 def _not_in_a_mount(path: str) -> OceanError:

@@ -145,6 +145,11 @@ def remove_durably(path: Path) -> None:
         sync_directory(path.parent)
 
 
+def is_folder(state: Path) -> bool:
+    """Whether a state directory has a volume. Unlike `has_volume`, this says no if it cannot be looked into."""
+    return os.path.isdir(StateDirectory(state).store)
+
+
 def make_durably(directory: Path, mode: int = 0o777) -> list[Path]:
     """Makes a directory and its parents, so that no power cut takes them. Returns the new ones, the deepest first."""
     made = [path for path in (directory, *directory.parents) if not path.exists()]

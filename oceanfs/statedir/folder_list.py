@@ -1,6 +1,5 @@
 """Lists the user's folders on this machine. It starts no daemon, touches no mount, and gives up on a frozen one."""
 
-import os
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,7 +12,7 @@ from oceanfs.api.mount_table import mounts
 from oceanfs.api.status import GetStatus, Verdict
 from oceanfs.api.steps import run_blocking
 from oceanfs.errors import OceanError
-from oceanfs.statedir.directory import StateDirectory
+from oceanfs.statedir.directory import StateDirectory, is_folder
 from oceanfs.statedir.nested_places import nested_places
 
 ANSWER_S = 5
@@ -65,9 +64,9 @@ def top_folders(also: Iterable[Path] = ()) -> list[LocalFolder]:
     """Lists the named folders, `default` first, and then those in the state directories `also`. It asks no daemon."""
     names: dict[Path, str] = {}
     for name, state in named_states().items():
-        if _is_folder(state):
+        if is_folder(state):
             names.setdefault(state, name)
-    for state in filter(_is_folder, also):
+    for state in filter(is_folder, also):
         is_free = name_key(state.name) not in map(name_key, (*named_states(), *names.values()))
         names.setdefault(state, state.name if is_free else str(state))
     shown = {each.state: each.mountpoint for each in reversed(mounts()) if each.top == "/"}
@@ -136,7 +135,3 @@ def _report(folder: LocalFolder) -> FolderReport:
     return FolderReport(
         folder.name, str(folder.state), mountpoint, verdict.level == "good", verdict, is_running, parent
     )
-
-
-def _is_folder(state: Path) -> bool:
-    return os.path.isdir(StateDirectory(state).store)

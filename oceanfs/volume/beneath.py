@@ -22,10 +22,10 @@ class Beneath:
 
     def outside(self, change: InodeChange) -> InodeChange | None:
         """Returns the change as it looks from outside the directories, or None if nothing of it shows there."""
-        sides = (self._old, self._new)
-        before, after = ([each for each in at.records.links(change.ino) if not at.of(each.parent)] for at in sides)
         if not self.touches(change):
             return change
+        sides = (self._old, self._new)
+        before, after = ([each for each in at.records.links(change.ino) if not at.of(each.parent)] for at in sides)
         if not (before or after):
             return None
         old, new = change.old if before else None, change.new if after else None

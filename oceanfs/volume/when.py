@@ -97,7 +97,12 @@ def _moment_ns(text: str, now_ns: int) -> int:
     )
 
 
-def moment_text(time_ns: int) -> str:
-    """Returns the WHEN of a time, rounded up so that it names the state then and not the one before."""
+def datetime_naming(time_ns: int) -> datetime:
+    """Returns a time in UTC, rounded up so that as a WHEN it names the state then and not the one before."""
     seconds, microseconds = divmod(-(-time_ns // 1000), 10**6)
-    return "@" + datetime.fromtimestamp(seconds, UTC).replace(microsecond=microseconds).isoformat("T", "microseconds")
+    return datetime.fromtimestamp(seconds, UTC).replace(microsecond=microseconds)
+
+
+def moment_text(time_ns: int) -> str:
+    """Returns the WHEN of a time."""
+    return "@" + datetime_naming(time_ns).isoformat("T", "microseconds")

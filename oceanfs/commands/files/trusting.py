@@ -11,6 +11,7 @@ from oceanfs.screening.git_files import GitRole
 from oceanfs.screening.screen import Held
 from oceanfs.transfer.subtree import SubtreeWalk
 from oceanfs.volume.changes import InodeChange
+from oceanfs.volume.describe import is_within
 from oceanfs.volume.extents import read_content
 from oceanfs.workspace.workspace import Workspace
 
@@ -28,10 +29,10 @@ async def held_below(workspace: Workspace, path: bytes = b"") -> list[Held]:
         async for page in SubtreeWalk(records, top, workspace.fetcher):
             found += await retrying(screen.notice, [visit.ino for visit in page])
 
-    def is_within(each: Held) -> bool:
-        return not path or (layers.path_of(each.file.link) + b"/").startswith(path + b"/")
+    def is_asked_for(each: Held) -> bool:
+        return not path or is_within(layers.path_of(each.file.link), path)
 
-    return await retrying(lambda: list(filter(is_within, dict.fromkeys(found))))
+    return await retrying(lambda: list(filter(is_asked_for, dict.fromkeys(found))))
 
 
 async def accept(workspace: Workspace, digests: list[bytes]) -> None:

@@ -121,7 +121,6 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
     is_emptied = await fetcher.retrying(has_emptying, old, new)
     emptied = ["a shared directory's files moved to its own folder, and none was deleted"] * is_emptied
     change = version.body.change
-    is_emptying = await fetcher.retrying(has_emptying, old, new)
     entry = LogEntry(
         version=number,
         vguid=version.id.hex(),
@@ -144,9 +143,9 @@ async def _entry(device: Device, now: _LoggedVersion, then: _LoggedVersion) -> L
             logged_actions, then.records, now.records, path, is_one_step=number - since == 1
         ),
     )
-    if is_emptying:
+    if is_emptied:
         entry = replace(entry, events=(*entry.events, "a shared directory's files left for a folder of their own"))
-    return replace(entry, changes=(), change_count=0, authors=()) if is_emptying and number - since == 1 else entry
+    return replace(entry, changes=(), change_count=0, authors=()) if is_emptied and number - since == 1 else entry
 
 
 def _lineage_at(records: Records, path: bytes) -> Ino | None:

@@ -57,6 +57,11 @@ class _Pass:
     """Whether the directory itself has a conflict, as when one device moved it and another deleted it."""
 
 
+def committed_tree(device: Device) -> Tree:
+    """Returns the tree of a device's newest version."""
+    return Tree.opened(device.require_workspace().node_store, device.ledger.tip.version.body.root)
+
+
 class Carrier(ABC):
     """What the two directions have in common."""
 
@@ -80,6 +85,9 @@ class Carrier(ABC):
 
     @abstractmethod
     def _guard(self, target: Tree) -> Guard: ...
+
+    def _directory_in(self, parent: Records) -> Ino | None:
+        return ino if (ino := parent.resolve(self._directory)) in parent else None
 
     def mark(self) -> CarryMark | None:
         return find_mark(self._to.working.base, self._volume)
@@ -129,7 +137,7 @@ class Carrier(ABC):
             firings, mark = signals.firings, await self._to.fetcher.retrying(self.mark)
             if mark is not None and mark.version >= CarriedVersion(tip.generation, tip.number):
                 return
-            if await self.has_carried(Tree.opened(self._from.node_store, self.source.ledger.tip.version.body.root)):
+            if await self.has_carried(committed_tree(self.source)):
                 return
             await signals.until_changed(lambda: signals.firings, firings)
             await trio.sleep(REST_S)
@@ -143,7 +151,7 @@ class Carrier(ABC):
 
     async def _try_to_carry(self) -> bool:
         tip = self.source.ledger.tip
-        source = Tree.opened(self._from.node_store, tip.version.body.root)
+        source = committed_tree(self.source)
         await self._to.view.until_shown()
         if await self.has_carried(source):
             return True
@@ -192,7 +200,7 @@ class InwardCarrier(Carrier):
     """Carries from the parent to the nested volume. Inodes keep their numbers, and the directory is the root."""
 
     def source_top(self, source: Records) -> Ino | None:
-        return ino if (ino := source.resolve(self._directory)) in source else None
+        return self._directory_in(source)
 
     def target_top(self, target: Records) -> Ino | None:
         return ROOT
@@ -219,7 +227,7 @@ class OutwardCarrier(Carrier):
         return ROOT
 
     def target_top(self, target: Records) -> Ino | None:
-        return ino if (ino := target.resolve(self._directory)) in target else None
+        return self._directory_in(target)
 
     async def _base_and_numbering(self, source: Tree, target: Tree) -> tuple[Tree, Numbering]:
         retrying = self._to.fetcher.retrying

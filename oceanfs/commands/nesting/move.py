@@ -14,7 +14,7 @@ from oceanfs.api.status import Caution
 from oceanfs.blocks.table import Table
 from oceanfs.btree.tree import Tree
 from oceanfs.commands.handlers import Context
-from oceanfs.commands.nesting.carrier import Carrier, InwardCarrier, OutwardCarrier
+from oceanfs.commands.nesting.carrier import Carrier, InwardCarrier, OutwardCarrier, committed_tree
 from oceanfs.commands.nesting.mirror import PAGE
 from oceanfs.commands.nesting.protection import until_as_well_kept
 from oceanfs.commands.nesting.switching import Switch
@@ -173,7 +173,7 @@ class DirectoryMove:
         while not await self._is_over():
             await parent.changed.until(lambda: parent.ledger.roster.is_admin(parent.id) and parent.can_commit)
             tip = parent.ledger.tip.version.id
-            if await self._workspace.fetcher.retrying(self._is_due, self._committed(parent)):
+            if await self._workspace.fetcher.retrying(self._is_due, committed_tree(parent)):
                 await self._attempt(self._drop_mark if self.folder.ended else self._empty_hidden_copy)
             else:
                 await parent.ledger.changed.until_changed(lambda: parent.ledger.tip.version.id, tip)
@@ -191,11 +191,11 @@ class DirectoryMove:
     async def _empty_hidden_copy(self) -> None:
         """An `unshare` that comes first aborts this, since it takes the hidden copy for its base."""
         parent, retrying = self._parent.device, self._workspace.fetcher.retrying
-        tree = self._committed(parent)
+        tree = committed_tree(parent)
         if not await self.carrier.has_carried(tree):
             return
         await until_as_well_kept(self.nested, self._parent, self.nested.device.ledger.tip.number)
-        if await self.carrier.differ(tree, tree := self._committed(parent)) or not await retrying(self._is_due, tree):
+        if await self.carrier.differ(tree, tree := committed_tree(parent)) or not await retrying(self._is_due, tree):
             return
         with parent.collector.paused():
             records, entries = Records(tree), list[tuple[Ino, Link]]()
@@ -213,18 +213,14 @@ class DirectoryMove:
 
     async def _drop_mark(self) -> None:
         parent, retrying = self._parent.device, self._workspace.fetcher.retrying
-        records = Records(tree := self._committed(parent))
+        records = Records(tree := committed_tree(parent))
         mark = await retrying(find_mark, tree, self._volume)
-        if mark is not None and await self.carrier.has_carried(self._committed(self.nested.device)):
+        if mark is not None and await self.carrier.has_carried(committed_tree(self.nested.device)):
             root = self.nested.device.ledger.tip.version.body.root.name
             put_mark(records, self._volume, CarryMark(replace(mark.version, root=root), Tree(tree.node_store)))
             guard = Guard((await retrying(KeyCondition.as_in, tree, mark_key(self._volume)),))
             await parent.require_strict_calls().settle()
             await parent.require_strict_calls().commit(tree, await retrying(records.draft.tree), guard)
-
-    @staticmethod
-    def _committed(device: Device) -> Tree:
-        return Tree.opened(device.require_workspace().node_store, device.ledger.tip.version.body.root)
 
 
 def _remove_last(records: Records, entries: list[tuple[Ino, Link]]) -> None:

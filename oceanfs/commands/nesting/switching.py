@@ -17,7 +17,7 @@ from oceanfs.commands.nesting.handover import pass_on_trust
 from oceanfs.filesystem.shown_folder import ShownFolder
 from oceanfs.volume.beneath import remove_beneath
 from oceanfs.volume.ignored_entries import directories_with_local_entries
-from oceanfs.volume.inode import Ino, Link
+from oceanfs.volume.inode import MAX_NAME_BYTES, Ino, Link
 from oceanfs.volume.layers import Layers, is_local
 from oceanfs.volume.units.kinds import unit_opened_at
 
@@ -187,7 +187,7 @@ def _place_for(layers: Layers, top: Ino, path: bytes, name: bytes) -> tuple[Ino,
     with suppress(MissingBlock):
         if (directory := layers.shared.find(path, top)) is not None and layers.shared[directory].is_directory:
             return directory, name
-    return top, (path.replace(b"/", b"-") + b"-" + name)[-255:]
+    return top, (path.replace(b"/", b"-") + b"-" + name)[-MAX_NAME_BYTES:]
 
 
 def _copy_entry(old: Layers, link: Link, new: Layers, directory: Ino, name: bytes) -> None:
